@@ -8,7 +8,11 @@ from pathlib import Path
 import pytest
 from interface import parameters
 
-RELEASED = (Path(__file__).parent / "interface.txt").read_text(encoding="utf-8").splitlines()
+RELEASED = {
+    line
+    for file in Path(__file__).parent.glob("*/interface.txt")
+    for line in file.read_text(encoding="utf-8").splitlines()
+}
 
 
 def breaks(old, new):
@@ -48,7 +52,7 @@ def test_a_break_is_seen(new, broken):
 
 def test_every_released_name_works():
     faults = []
-    for path, *old in map(str.split, RELEASED):
+    for path, *old in map(str.split, sorted(RELEASED)):
         try:
             thing = pkgutil.resolve_name(path.removesuffix("()"))
         except (ImportError, AttributeError) as error:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from metricamp.paper.record import Record
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parent / "670d7c1"
 PUBLISHED = json.loads((HERE / "published.json").read_text(encoding="utf-8"))
 # Smaller than --quick, in whichever notebook has the parameter.
 SMALL = {"n": 600, "trials": 2, "ratios": [0.3, 0.6], "grid_points": 6, "exact_n": 7, "exact_m": 5}

@@ -7,7 +7,7 @@ from pathlib import Path
 from metricamp._publish.reference import refresh
 from metricamp.paper.store import Store
 
-STORED = Path(__file__).parent / "output"
+STORED = Path(__file__).parent / "670d7c1/output"
 (TRIAL,) = STORED.glob("trials/*/*.jsonl")
 
 
