@@ -27,7 +27,7 @@ sphinx:
       - sphinx.ext.autodoc
       - sphinx.ext.napoleon
       - sphinx.ext.viewcode
-      - metricamp._publish.extension
+      - metricamp.paper._publish.extension
     # Makes an undefined macro an error that the browser test can count.
     mathjax3_config: { tex: { packages: { "[-]": [noundefined] } } }
     # Prints nothing: a figure's only number is the one that it has in the paper.

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
-from metricamp._runs.context import BuildError, UsageError
 from metricamp.files import command as recover
+from metricamp.paper._runs.context import BuildError, UsageError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -97,7 +97,7 @@ def _shield_negative_values(argv: Sequence[str]) -> list[str]:
 
 def _reproduce(arguments: argparse.Namespace) -> int:
     try:
-        from metricamp._publish.build import reproduce
+        from metricamp.paper._publish.build import reproduce
 
         report = reproduce(
             arguments.out,

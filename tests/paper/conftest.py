@@ -8,9 +8,9 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
-from metricamp._runs.context import Context
-from metricamp._runs.record import Record
 from metricamp.paper import Page
+from metricamp.paper._runs.context import Context
+from metricamp.paper._runs.record import Record
 
 NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
 

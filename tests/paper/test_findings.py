@@ -6,8 +6,8 @@ import pytest
 from scipy import special
 
 import metricamp as ma
-from metricamp._runs.context import Context
 from metricamp.paper import findings, hard_region, trials
+from metricamp.paper._runs.context import Context
 from metricamp.paper.audit import every_metric
 from metricamp.paper.summary import how_often, widen
 from metricamp.paper.systems import GaussianSystem, gaussian_systems

@@ -14,9 +14,9 @@ from packaging.specifiers import SpecifierSet
 from packaging.utils import canonicalize_name
 from sphinx_external_toc.parsing import parse_toc_yaml
 
-from metricamp._publish import sources
-from metricamp._publish.memory import trial_memory
-from metricamp._publish.parameters import resolve
+from metricamp.paper._publish import sources
+from metricamp.paper._publish.memory import trial_memory
+from metricamp.paper._publish.parameters import resolve
 
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]

@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 from metricamp import cli
-from metricamp._publish.memory import trial_memory
-from metricamp._publish.parameters import resolve
-from metricamp._publish.sources import read_notebooks
+from metricamp.paper._publish.memory import trial_memory
+from metricamp.paper._publish.parameters import resolve
+from metricamp.paper._publish.sources import read_notebooks
 
 ROOT = Path(__file__).parents[2]
 

@@ -7,7 +7,7 @@ from sphinx.application import Sphinx
 from sphinx.util.docutils import docutils_namespace
 
 CONFIG = """
-from metricamp._publish.listings import run_listings
+from metricamp.paper._publish.listings import run_listings
 extensions, myst_enable_extensions = ["myst_parser", "sphinx_design"], ["colon_fence"]
 def setup(app):
     app.connect("doctree-read", run_listings, priority=600)

@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from metricamp._publish.output import Output
+from metricamp.paper._publish.output import Output
 
 FILES = ["html/index.html", "html/book/a.html", "html/book/b.html", "results/a.csv", "report.json"]
 MINE = ["html/CNAME", "html/book/mine.html", "results/mine.csv"]

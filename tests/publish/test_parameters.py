@@ -3,9 +3,9 @@
 import pytest
 
 from metricamp import cli
-from metricamp._publish import memory
-from metricamp._publish.parameters import resolve, scale_of
-from metricamp._publish.sources import read_notebooks
+from metricamp.paper._publish import memory
+from metricamp.paper._publish.parameters import resolve, scale_of
+from metricamp.paper._publish.sources import read_notebooks
 
 
 @pytest.mark.parametrize(

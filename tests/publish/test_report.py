@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 from bs4 import BeautifulSoup
 
-from metricamp._publish.extension import _templates
-from metricamp._publish.output import Output
-from metricamp._publish.reference import compare, refresh
-from metricamp._publish.report import write_report
-from metricamp._runs.context import BuildError
 from metricamp.paper import Claim, Page, panels, run_trials
+from metricamp.paper._publish.extension import _templates
+from metricamp.paper._publish.output import Output
+from metricamp.paper._publish.reference import compare, refresh
+from metricamp.paper._publish.report import write_report
+from metricamp.paper._runs.context import BuildError
 
 
 @pytest.fixture

@@ -2,8 +2,8 @@
 
 import pytest
 
-from metricamp._publish.repository import Repository, find_repository
-from metricamp._runs.context import UsageError
+from metricamp.paper._publish.repository import Repository, find_repository
+from metricamp.paper._runs.context import UsageError
 
 URL = "https://github.com/example/book"
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import nbformat
 import pytest
 
-from metricamp._publish import standalone
-from metricamp._publish.repository import Repository
+from metricamp.paper._publish import standalone
+from metricamp.paper._publish.repository import Repository
 
 NOTEBOOKS = sorted(Path(__file__).parents[2].glob("notebooks/*.ipynb"))
 
@@ -45,7 +45,7 @@ def test_a_source_opens_with_how_to_run_it(file):
     committed, renewed = nbformat.read(file, 4), nbformat.read(file, 4)
     standalone.open_source(renewed)
     old, new = ([(c.source, c.metadata) for c in each.cells] for each in (committed, renewed))
-    assert old == new, "run: python -m metricamp._publish.standalone"
+    assert old == new, "run: python -m metricamp.paper._publish.standalone"
 
 
 def installs(opened, monkeypatch, *, present=False, pasted=None):

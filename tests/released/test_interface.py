@@ -87,6 +87,6 @@ def test_reproduce_without_dask_is_a_usage_error(tmp_path, monkeypatch):
     from metricamp.paper.context import UsageError
 
     monkeypatch.setitem(sys.modules, "distributed", None)
-    monkeypatch.delitem(sys.modules, "metricamp._runs.cluster", raising=False)
+    monkeypatch.delitem(sys.modules, "metricamp.paper._runs.cluster", raising=False)
     with pytest.raises(UsageError, match=r"\[book,cluster\]"):
         reproduce(tmp_path / "out", scheduler="unused://unused:0")

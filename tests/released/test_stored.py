@@ -4,7 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
-from metricamp._publish.reference import refresh
+from metricamp.paper._publish.reference import refresh
 from metricamp.paper.store import Store
 
 STORED = Path(__file__).parent / "670d7c1/output"

@@ -9,9 +9,9 @@ import sys
 import pytest
 
 from metricamp import cli
-from metricamp._runs import cluster
-from metricamp._runs.fingerprint import PACKAGE
 from metricamp.paper import run_trials
+from metricamp.paper._runs import cluster
+from metricamp.paper._runs.fingerprint import PACKAGE
 
 
 class Cluster:
@@ -119,7 +119,8 @@ def test_unreachable_scheduler(tiny, capsys, monkeypatch, listening):
 
 
 def test_local_builds_do_not_import_dask():
-    code = "import sys, metricamp._publish.build, metricamp._runs.runner; print(*sys.modules)"
+    code = "import sys, metricamp.paper._publish.build, metricamp.paper._runs.runner"
+    code += "; print(*sys.modules)"
     assert (
         "distributed"
         not in subprocess.check_output([sys.executable, "-c", code], text=True).split()

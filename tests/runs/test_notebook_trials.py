@@ -11,8 +11,8 @@ import uuid
 import pandas as pd
 import pytest
 
-from metricamp._runs.fingerprint import fingerprint
 from metricamp.paper import run_trials
+from metricamp.paper._runs.fingerprint import fingerprint
 
 CELLS = """
 import functools
@@ -113,7 +113,7 @@ def test_what_changes_nothing_is_reused(kernel, harmless):
 def test_another_process_resumes_with_the_same_values(kernel):
     frame, _ = kernel.run()
     program = f"""{CELLS}
-from metricamp._runs.record import Record
+from metricamp.paper._runs.record import Record
 from metricamp.paper import run_trials
 Record.active, Record.save = Record(".", "toy"), lambda self: None
 frame = run_trials(trial, [{{"size": 20}}], trials=3, seed=7)

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from metricamp._runs.fingerprint import PACKAGE
 from metricamp.paper import run_trials
+from metricamp.paper._runs.fingerprint import PACKAGE
 
 SETTINGS = [{"size": 2}, {"size": 3}]
 

@@ -1,6 +1,6 @@
 """List a package's public names with their signatures.
 
-At a release, `python tests/support/interface.py > tests/released/COMMIT/interface.txt` records them.
+At a release, its output is kept as tests/released/COMMIT/interface.txt.
 """
 
 import ast

@@ -14,9 +14,9 @@ import psutil
 import pytest
 
 from metricamp import cli
-from metricamp._publish import build, sources
-from metricamp._runs.context import VARIABLE, Context
-from metricamp._runs.record import Record
+from metricamp.paper._publish import build, sources
+from metricamp.paper._runs.context import VARIABLE, Context
+from metricamp.paper._runs.record import Record
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
@@ -87,7 +87,7 @@ import pathlib, signal, sys
 # As in a terminal. Tests started in the background inherit an ignored Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 from metricamp import cli
-from metricamp._publish import build, sources
+from metricamp.paper._publish import build, sources
 sources.find_root = lambda: pathlib.Path(sys.argv[1])
 if sys.argv[2] == "False":
     build._build_html = lambda *arguments, **options: None

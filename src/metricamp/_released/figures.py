@@ -12,11 +12,11 @@ import pandas as pd
 import metricamp as ma
 from metricamp._common import checks
 from metricamp._common.checks import Array
-from metricamp._runs.record import Claim
-from metricamp._runs.runner import run_trials
 from metricamp.metrics import Metric
 from metricamp.paper import findings
 from metricamp.paper import systems as given
+from metricamp.paper._runs.record import Claim
+from metricamp.paper._runs.runner import run_trials
 from metricamp.paper.summary import summarise
 from metricamp.paper.systems import GaussianSystem, PoissonSystem, System
 from metricamp.paper.trials import AUDIT_METRICS, POWERS, describe, limit_metrics, watched

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from metricamp._released import moved_from
 
 if TYPE_CHECKING:
-    from metricamp._runs.record import Claim
-    from metricamp._runs.runner import run_trials
+    from metricamp.paper._runs.record import Claim
+    from metricamp.paper._runs.runner import run_trials
     from metricamp.paper.page import Page
     from metricamp.paper.style import COLOURS, panels
 
@@ -19,10 +19,10 @@ __all__ = ["COLOURS", "Claim", "Page", "panels", "run_trials"]
 
 _HOMES = {
     "COLOURS": "paper.style",
-    "Claim": "_runs.record",
+    "Claim": "paper._runs.record",
     "Page": "paper.page",
     "panels": "paper.style",
-    "run_trials": "_runs.runner",
+    "run_trials": "paper._runs.runner",
 }
 
 

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from metricamp._common.checks import Array
-from metricamp._runs.record import Claim
+from metricamp.paper._runs.record import Claim
 
 #: The chance that one true claim fails by bad luck. A hundred claims then make one false alarm in
 #: a thousand builds.

@@ -13,8 +13,8 @@ from scipy import special
 import metricamp as ma
 from metricamp._common.checks import Array
 from metricamp._released import moved_from
-from metricamp._runs.record import Claim
 from metricamp.paper import claims
+from metricamp.paper._runs.record import Claim
 from metricamp.paper.claims import each_and_pooled, equal, greater, paired, saving, share_saved
 from metricamp.paper.summary import interval, percent_range, summarise
 from metricamp.paper.systems import PAPER_N, PoissonSystem, System

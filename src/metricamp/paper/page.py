@@ -11,8 +11,8 @@ from IPython.display import Image, Markdown, display
 from matplotlib.figure import Figure
 
 from metricamp._common.writing import write_atomically
-from metricamp._runs.context import Context
-from metricamp._runs.record import Claim, Record
+from metricamp.paper._runs.context import Context
+from metricamp.paper._runs.record import Claim, Record
 from metricamp.paper.style import apply_style, save_figure
 
 

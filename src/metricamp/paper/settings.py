@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metricamp._runs.engines import Trial
 from metricamp.metrics import Metric
+from metricamp.paper._runs.engines import Trial
 from metricamp.paper.page import Page
 from metricamp.paper.systems import System
 

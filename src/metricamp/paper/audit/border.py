@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from metricamp._runs.record import Claim
 from metricamp.paper import claims, plots
+from metricamp.paper._runs.record import Claim
 from metricamp.paper.style import panels
 
 _STRONG = 0.9  # a correlation between neighbours

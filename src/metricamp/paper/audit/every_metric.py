@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import metricamp as ma
-from metricamp._runs.record import Claim
 from metricamp.metrics import Metric
+from metricamp.paper._runs.record import Claim
 from metricamp.paper.audit.lasso import LEVELS
 from metricamp.paper.claims import at_least, equal, greater, paired, saving
 from metricamp.paper.findings import at_full_scale

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from metricamp._common import checks
-from metricamp._runs.record import Claim
+from metricamp.paper._runs.record import Claim
 from metricamp.paper.audit.exact import LARGEST_SIZE
 from metricamp.paper.claims import equal, greater, paired, share_saved
 from metricamp.paper.findings import ERROR_NAMES, at_full_scale

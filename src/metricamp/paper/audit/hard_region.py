@@ -9,7 +9,7 @@ import pandas as pd
 
 import metricamp as ma
 from metricamp._common.checks import Array
-from metricamp._runs.record import Claim
+from metricamp.paper._runs.record import Claim
 from metricamp.paper.claims import greater, saving
 from metricamp.paper.findings import ERROR_NAMES, at_full_scale
 from metricamp.paper.systems import GaussianSystem

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from metricamp._runs.record import Claim
+from metricamp.paper._runs.record import Claim
 from metricamp.paper.claims import at_least, each_and_pooled, equal, greater, paired, saving
 from metricamp.paper.findings import at_full_scale
 from metricamp.paper.systems import check_list

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 from skimage import color, data, io, transform, util
 
 from metricamp._common.checks import Array, Index
-from metricamp._runs.record import Claim
 from metricamp.paper import claims
+from metricamp.paper._runs.record import Claim
 
 #: Pictures that are installed with scikit-image, which gives each as public domain or CC0.
 CREDITS = {

@@ -18,9 +18,9 @@ from metricamp._common import checks
 from metricamp._common.checks import Array
 from metricamp._matrices import bits
 from metricamp._matrices.forms import Packed
-from metricamp._publish.memory import available_memory
-from metricamp._runs.threads import one_thread
 from metricamp.metrics import Metric
+from metricamp.paper._publish.memory import available_memory
+from metricamp.paper._runs.threads import one_thread
 from metricamp.paper.examples._yardsticks import Result as Result
 from metricamp.paper.examples._yardsticks import importing, peak, reading, sampling, timed
 from metricamp.paper.systems import (

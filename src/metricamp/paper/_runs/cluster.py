@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from distributed import Client, KilledWorker, Security, as_completed
 from distributed.comm import connect
 
-from metricamp._runs.engines import Rows, Trial
-from metricamp._runs.fingerprint import fingerprint, package_fingerprint
+from metricamp.paper._runs.engines import Rows, Trial
+from metricamp.paper._runs.fingerprint import fingerprint, package_fingerprint
 
 _CONNECT_SECONDS = 8
 _PATIENCE_SECONDS = 60  # for a worker to come back, once all have gone
@@ -33,7 +33,7 @@ def smallest_worker(address: str) -> float:
         def own_code() -> dict[str, str]:
             # Sent by value, so that a worker without the package can still answer.
             try:
-                from metricamp._runs.fingerprint import package_fingerprint
+                from metricamp.paper._runs.fingerprint import package_fingerprint
             except ImportError:
                 return {}
             return package_fingerprint()

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from urllib.parse import quote
 
-from metricamp._runs.context import UsageError
+from metricamp.paper._runs.context import UsageError
 
 # Strict, because the address goes into pages and into a command. It admits no password.
 _ADDRESS = re.compile(

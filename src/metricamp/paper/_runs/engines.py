@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import psutil
 
-from metricamp._runs.carrier import Carried
-from metricamp._runs.fingerprint import PACKAGE, fingerprint
-from metricamp._runs.store import digest, to_json
-from metricamp._runs.threads import one_thread
+from metricamp.paper._runs.carrier import Carried
+from metricamp.paper._runs.fingerprint import PACKAGE, fingerprint
+from metricamp.paper._runs.store import digest, to_json
+from metricamp.paper._runs.threads import one_thread
 
 Rows = list[dict[str, Any]]
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from sphinx_external_toc.parsing import parse_toc_yaml
 
-from metricamp._runs.context import UsageError
-from metricamp._runs.fingerprint import PACKAGE
+from metricamp.paper._runs.context import UsageError
+from metricamp.paper._runs.fingerprint import PACKAGE
 
 #: What a wheel carries in ``metricamp/_book``; pyproject.toml has the same list.
 CONTENTS = ("_config.yml", "_toc.yml", "book", "data", "notebooks")

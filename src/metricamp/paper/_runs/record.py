@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from metricamp._common.writing import write_atomically
-from metricamp._runs.store import to_json
+from metricamp.paper._runs.store import to_json
 
 VERDICTS = ("holds", "fails", "inconclusive")
 

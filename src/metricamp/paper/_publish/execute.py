@@ -19,9 +19,9 @@ from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 from tqdm import tqdm
 
-from metricamp._publish.parameters import Parameters
-from metricamp._publish.sources import Notebook
-from metricamp._runs.context import BuildError, Context, thread_limits
+from metricamp.paper._publish.parameters import Parameters
+from metricamp.paper._publish.sources import Notebook
+from metricamp.paper._runs.context import BuildError, Context, thread_limits
 
 # A failure is reported once, as a BuildError. papermill would also log each kernel that is stopped.
 logging.getLogger("papermill").addHandler(logging.NullHandler())

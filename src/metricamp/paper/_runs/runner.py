@@ -12,12 +12,12 @@ import pandas as pd
 from tqdm import tqdm
 
 from metricamp._common.writing import write_atomically
-from metricamp._runs.carrier import Carried
-from metricamp._runs.context import Context
-from metricamp._runs.engines import Rows, Trial, run_locally
-from metricamp._runs.fingerprint import fingerprint
-from metricamp._runs.record import Record
-from metricamp._runs.store import Store, digest, to_json
+from metricamp.paper._runs.carrier import Carried
+from metricamp.paper._runs.context import Context
+from metricamp.paper._runs.engines import Rows, Trial, run_locally
+from metricamp.paper._runs.fingerprint import fingerprint
+from metricamp.paper._runs.record import Record
+from metricamp.paper._runs.store import Store, digest, to_json
 
 
 def run_trials(
@@ -100,7 +100,7 @@ def _compute(trials: dict[str, Trial], context: Context) -> Iterator[tuple[str, 
     if context.scheduler is None:
         finished = run_locally(trials, context.jobs)
     else:
-        from metricamp._runs.cluster import run_on_cluster
+        from metricamp.paper._runs.cluster import run_on_cluster
 
         finished = run_on_cluster(trials, context.scheduler)
     if context.progress is None:

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from metricamp._common.writing import write_atomically
-from metricamp._publish.reference import compare
-from metricamp._runs.context import BuildError
-from metricamp._runs.record import VERDICTS, Record, load_records
-from metricamp._runs.store import to_json
+from metricamp.paper._publish.reference import compare
+from metricamp.paper._runs.context import BuildError
+from metricamp.paper._runs.record import VERDICTS, Record, load_records
+from metricamp.paper._runs.store import to_json
 from metricamp.paper._statements import STATEMENTS
 
 FORMAT_VERSION = 1

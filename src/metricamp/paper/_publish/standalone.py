@@ -10,8 +10,8 @@ from pathlib import Path
 import nbformat
 from nbformat import NotebookNode
 
-from metricamp._publish.repository import Repository
-from metricamp._publish.sources import find_root, read_notebooks
+from metricamp.paper._publish.repository import Repository
+from metricamp.paper._publish.sources import find_root, read_notebooks
 
 _DIRECTIVE = re.compile(
     r"^([:`]{3,})\{([\w:-]+)\} *(.*?)\n(?::[\w-]+:.*?\n)*(.*?)^\1$", re.M | re.S

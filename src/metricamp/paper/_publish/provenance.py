@@ -13,7 +13,7 @@ import joblib
 import psutil
 from threadpoolctl import threadpool_info
 
-from metricamp._runs.fingerprint import package_fingerprint
+from metricamp.paper._runs.fingerprint import package_fingerprint
 
 _PACKAGES = (
     "metricamp numpy scipy numba scikit-learn celer spgl1 pandas matplotlib seaborn joblib "

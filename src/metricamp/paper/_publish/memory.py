@@ -7,8 +7,8 @@ from typing import Any
 
 import psutil
 
-from metricamp._publish.sources import Notebook
-from metricamp._runs.context import UsageError
+from metricamp.paper._publish.sources import Notebook
+from metricamp.paper._runs.context import UsageError
 
 _PROCESS = 250e6  # bytes for an interpreter with NumPy, SciPy and Numba
 _RESULT = 5e3  # bytes for one trial's key, rows and share of the table

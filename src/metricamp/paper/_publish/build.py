@@ -14,13 +14,13 @@ from typing import Any
 import joblib
 from sphinx.util.console import strip_colors
 
-from metricamp._publish import sources
-from metricamp._publish.memory import jobs_that_fit
-from metricamp._publish.output import Output
-from metricamp._publish.parameters import resolve, scale_of
-from metricamp._publish.provenance import provenance
-from metricamp._publish.repository import find_repository
-from metricamp._runs.context import BuildError, Context, UsageError
+from metricamp.paper._publish import sources
+from metricamp.paper._publish.memory import jobs_that_fit
+from metricamp.paper._publish.output import Output
+from metricamp.paper._publish.parameters import resolve, scale_of
+from metricamp.paper._publish.provenance import provenance
+from metricamp.paper._publish.repository import find_repository
+from metricamp.paper._runs.context import BuildError, Context, UsageError
 
 # Folders that are published, and that the book's pages link to.
 _PRODUCTS = ("figures", "results", "timings")
@@ -63,8 +63,8 @@ def reproduce(
     jobs = jobs or min([joblib.cpu_count(), *fitting])
 
     # Slow to import, and so not before a refusal.
-    from metricamp._publish.execute import run_notebooks
-    from metricamp._publish.report import write_report
+    from metricamp.paper._publish.execute import run_notebooks
+    from metricamp.paper._publish.report import write_report
 
     run = Context().run
     with output.workspace(run) as work:
@@ -96,7 +96,7 @@ def reproduce(
 
 def _inspect_cluster(scheduler: str) -> float:
     try:
-        from metricamp._runs.cluster import ClusterError, smallest_worker
+        from metricamp.paper._runs.cluster import ClusterError, smallest_worker
     except ModuleNotFoundError as error:
         raise UsageError(
             f'--scheduler needs the cluster extra ({error}): pip install ".[book,cluster]" '

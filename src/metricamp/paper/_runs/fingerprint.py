@@ -13,9 +13,9 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
-from metricamp._runs.carrier import Carried, Pickler
+from metricamp.paper._runs.carrier import Carried, Pickler
 
-PACKAGE = Path(__file__).resolve().parents[1]
+PACKAGE = Path(__file__).resolve().parents[2]
 _LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "celer", "spgl1")
 # All of a code object but its file and line numbers, which change from one kernel to the next.
 _BEHAVIOUR = (

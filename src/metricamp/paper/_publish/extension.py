@@ -16,11 +16,11 @@ from sphinx.application import Sphinx
 from sphinx.config import Config
 from sphinx.util.docutils import SphinxDirective, SphinxRole
 
-from metricamp._publish import standalone
-from metricamp._publish.listings import run_listings
-from metricamp._publish.repository import Repository
-from metricamp._publish.sources import Notebook, read_notebooks
-from metricamp._runs.record import load_records
+from metricamp.paper._publish import standalone
+from metricamp.paper._publish.listings import run_listings
+from metricamp.paper._publish.repository import Repository
+from metricamp.paper._publish.sources import Notebook, read_notebooks
+from metricamp.paper._runs.record import load_records
 
 _TEMPLATES = Path(__file__).parent / "templates"
 _RUN_FIRST = """

@@ -10,8 +10,8 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from metricamp._common.writing import write_atomically
-from metricamp._runs.context import UsageError
-from metricamp._runs.store import to_json
+from metricamp.paper._runs.context import UsageError
+from metricamp.paper._runs.store import to_json
 
 FORMAT_VERSION = 1
 _RETIRED = "retired-html"

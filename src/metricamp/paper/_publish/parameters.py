@@ -9,9 +9,9 @@ from typing import Any
 from jsonschema import Draft202012Validator
 from jsonschema.exceptions import best_match
 
-from metricamp._publish.sources import Notebook
-from metricamp._runs.context import UsageError
 from metricamp.files._sources import split_source
+from metricamp.paper._publish.sources import Notebook
+from metricamp.paper._runs.context import UsageError
 
 #: Each notebook's parameters, by its name.
 Parameters = dict[str, dict[str, Any]]

@@ -1,6 +1,6 @@
 """Compare a build with the reference results in ``data/``, from which nothing else is drawn.
 
-``python -m metricamp._publish.reference BUILD DATA`` replaces those results with a build's.
+``python -m metricamp.paper._publish.reference BUILD DATA`` replaces those results with a build's.
 """
 
 import json
