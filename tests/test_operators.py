@@ -256,3 +256,63 @@ def test_a_kernel_is_compiled_again_when_a_file_that_it_calls_changes(tmp_path):
 def test_bad_sizes_are_named(m, n, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         ma.BernoulliMatrix(m, n)
+
+
+def held_as(form, matrix):
+    return as_operator(
+        {"sparse": sparse.csr_array, "free": aslinearoperator}.get(form, np.array)(matrix)
+    )
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "free", "packed"])
+@pytest.mark.parametrize("shape", [(7, 12), (12, 7)])
+def test_every_form_is_made_dense_scaled_and_cut_alike(form, shape):
+    packed, rng = ma.BernoulliMatrix(*shape, rng=0), np.random.default_rng(0)
+    matrix = packed.toarray()
+    phi = packed if form == "packed" else held_as(form, matrix)
+    which, of_rows, of_columns = np.array([5, 0, 3]), rng.random(3), rng.random(shape[1])
+    for found, expected in [
+        (phi, matrix),
+        (phi.rows(which), matrix[which]),
+        (phi.rows(which, of_rows), of_rows[:, None] * matrix[which]),
+        (phi.columns(which), matrix[:, which]),
+        (phi.scaled_columns(of_columns), matrix * of_columns),
+    ]:
+        np.testing.assert_allclose(np.asarray(found), expected)
+        np.testing.assert_allclose(found @ np.eye(found.shape[1]), expected, atol=1e-15)
+        np.testing.assert_allclose(found.T @ np.eye(found.shape[0]), expected.T, atol=1e-15)
+
+
+def test_scikit_learn_takes_a_bernoulli_matrix():
+    lasso = pytest.importorskip("sklearn.linear_model").Lasso(1e-3)
+    phi = ma.BernoulliMatrix(30, 50, rng=0)
+    y = phi @ np.eye(50)[3]
+    np.testing.assert_array_equal(lasso.fit(phi, y).coef_, lasso.fit(phi.toarray(), y).coef_)
+
+
+@pytest.mark.parametrize("solve", [ma.recover, lambda phi, y: ma.cosamp(phi, y, 2)])
+def test_an_operator_must_pass_a_dot_test(solve):
+    a = np.random.default_rng(0).standard_normal((30, 30))
+    for back in (lambda s: 2 * s @ a, lambda s: a @ s, lambda s: np.linalg.solve(a, s)):
+        with pytest.raises(ValueError, match="rmatvec is not the transpose"):
+            solve(LinearOperator(a.shape, a.dot, back, dtype=float), a[:, 0])
+    with pytest.raises(ValueError, match="not linear"):
+        solve(LinearOperator(a.shape, lambda x: abs(a @ x), a.T.dot, dtype=float), a[:, 0])
+
+
+def test_a_roughly_matched_transpose_is_warned_of_and_rounding_is_measured():
+    a = np.random.default_rng(0).standard_normal((30, 40))
+    with pytest.warns(RuntimeWarning, match="rmatvec"):
+        as_operator(LinearOperator(a.shape, a.dot, lambda s: 1.02 * s @ a, dtype=float))
+    single = LinearOperator(a.shape, lambda x: np.float32(a @ x), a.T.dot, dtype=float)
+    assert 1e-8 < as_operator(single).precision < 1e-6
+    assert as_operator(aslinearoperator(a)).precision < 1e-15
+
+
+def test_y_may_have_the_shape_that_the_operator_gives():
+    a = np.random.default_rng(0).standard_normal((24, 30))
+    phi, y = aslinearoperator(a), a[:, 4].reshape(4, 6)
+    with pytest.raises(ValueError, match="ravel"):
+        ma.cosamp(phi, y, 1)
+    phi.dimsd = (4, 6)  # as in PyLops
+    np.testing.assert_allclose(ma.cosamp(phi, y, 1), np.eye(30)[4], atol=1e-9)

@@ -8,7 +8,8 @@ from scipy import sparse
 from metricamp._common import checks
 from metricamp._common.checks import Seed
 from metricamp._matrices import bits
-from metricamp._matrices.forms import CACHED, Dense, MatrixFree, Operator, Packed, Sparse
+from metricamp._matrices.forms import CACHED, Dense, Operator, Packed, Sparse
+from metricamp._matrices.free import MatrixFree
 
 
 class BernoulliMatrix(Packed):
@@ -16,7 +17,8 @@ class BernoulliMatrix(Packed):
 
     It is a `scipy.sparse.linalg.LinearOperator`, and takes two bits an entry: one copy for
     ``phi @ x`` and one for ``phi.T @ s``. Large products use all cores, unless
-    ``NUMBA_NUM_THREADS`` or ``numba.set_num_threads`` allows fewer.
+    ``NUMBA_NUM_THREADS`` or ``numba.set_num_threads`` allows fewer. ``np.asarray(phi)`` gives the
+    dense array, so other libraries take it too.
 
     Parameters
     ----------
@@ -29,6 +31,8 @@ class BernoulliMatrix(Packed):
     signed
         Whether the entries are ±1 before scaling, rather than the paper's 0 or 1.
     """
+
+    independent = True
 
     def __init__(self, m: int, n: int, rng: Seed = None, signed: bool = False) -> None:
         m, n = checks.count("m", m), checks.count("n", n)
@@ -55,6 +59,7 @@ def as_operator(phi: Any) -> Operator:
     """Check a dense array, a sparse matrix or a linear operator, and wrap it without a full copy.
 
     A large dense matrix with at most two values in each row is packed into bits, which is exact.
+    A linear operator must pass a dot test, which also measures the precision of its products.
     """
     if isinstance(phi, Operator):
         return phi
@@ -65,7 +70,7 @@ def as_operator(phi: Any) -> Operator:
         raise ValueError(f"phi must be a matrix with rows and columns, got shape {phi.shape}")
     checks.refuse_unreal("phi", np.dtype(getattr(phi, "dtype", None)))
     if matrix_free:
-        return MatrixFree(phi)
+        return MatrixFree.of(phi)
     if sparse.issparse(phi):
         return Sparse(phi)
     packed = Packed.from_array(phi) if phi.size >= CACHED else None

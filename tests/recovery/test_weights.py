@@ -8,7 +8,6 @@ from scipy.sparse.linalg import aslinearoperator
 import metricamp as ma
 from metricamp.operators import as_operator
 from metricamp.recovery._intercept import contrasts, without_constant
-from metricamp.recovery._task import scaled_rows
 
 FORMS = {"dense": np.asarray, "sparse": sparse.csr_array, "free": aslinearoperator}
 PRIOR = ma.SparseGaussian(0.08)
@@ -51,7 +50,7 @@ def test_a_weight_of_zero_drops_the_row_even_if_its_y_is_missing(uneven, form):
 def test_scaled_rows_of_a_packed_matrix():
     phi, rows, scales = ma.BernoulliMatrix(9, 70, rng=0), np.array([1, 4, 8]), np.array([1, 2, 0.5])
     expected = scales[:, None] * phi.toarray()[rows]
-    np.testing.assert_allclose(scaled_rows(phi, scales, rows).T @ np.eye(3), expected.T)
+    np.testing.assert_allclose(phi.rows(rows, scales).T @ np.eye(3), expected.T)
 
 
 def test_weighted_contrasts_keep_weighted_noise_white():

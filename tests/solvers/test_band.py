@@ -11,7 +11,6 @@ import metricamp as ma
 from metricamp.operators import as_operator
 from metricamp.solvers._geometry import Geometry
 from metricamp.solvers._ridge import BandedRidge
-from metricamp.solvers._sparsity import sparse_form
 
 pytestmark = pytest.mark.filterwarnings("error")
 TAPS = np.exp(-(np.arange(-12, 13) ** 2) / 8) * np.linspace(1, 2, 25)
@@ -80,7 +79,7 @@ def forms(n=1009):
 
 @pytest.mark.parametrize(("phi", "array"), forms().values(), ids=forms())
 def test_the_entries_of_a_blur_are_found(phi, array):
-    assert_allclose(sparse_form(as_operator(phi)).toarray(), array, atol=1e-7)
+    assert_allclose(as_operator(phi).tosparse().toarray(), array, atol=1e-7)
     # Breadth-first order folds a ring into levels of two blurs each, and a column spans two levels.
     assert band_of(phi).width <= 4 * len(TAPS)
 
@@ -93,14 +92,14 @@ def test_finding_a_long_blur_takes_few_products():
         return signal.oaconvolve(x, taps, "same")
 
     phi = LinearOperator((n, n), lambda x: convolve(x, TAPS), lambda s: convolve(s, TAPS[::-1]))
-    assert abs(sparse_form(as_operator(phi)) - blur(n)).max() < 1e-7
+    assert abs(as_operator(phi).tosparse() - blur(n)).max() < 1e-7
     assert len(calls) < 5 * len(TAPS)
 
 
 def test_one_wide_row_among_narrow_ones_is_not_missed():
     array = blur(1000).toarray()
     array[123] = np.random.default_rng(0).standard_normal(1000)
-    assert sparse_form(as_operator(aslinearoperator(array))) is None
+    assert as_operator(aslinearoperator(array)).tosparse() is None
 
 
 def test_a_matrix_that_mixes_all_entries_has_no_band():

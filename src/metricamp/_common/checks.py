@@ -97,7 +97,8 @@ def vector(name: str, values: ArrayLike) -> Array:
     array = real(name, values)
     if sum(length > 1 for length in array.shape) > 1:
         raise ValueError(
-            f"{name} has shape {array.shape} but must be a vector: solve one column at a time"
+            f"{name} has shape {array.shape} but must be a vector: flatten it with ravel() if "
+            "it is one picture, or else solve one column at a time"
         )
     return finite(name, array.ravel())
 

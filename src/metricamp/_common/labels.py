@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 
 class Aligned(NamedTuple):
     y: Any
@@ -15,8 +17,11 @@ class Aligned(NamedTuple):
 def align(phi: Any, y: Any, weights: Any = None, groups: Any = None) -> Aligned:
     """Put pandas inputs in the order of phi's rows and columns, and give the columns' names.
 
-    Anything without an index passes through unchanged.
+    Arrays in the shapes that a PyLops operator gives and takes are flattened. Anything else
+    without an index passes through unchanged.
     """
+    y, weights = (_flat(each, getattr(phi, "dimsd", None)) for each in (y, weights))
+    groups = _flat(groups, getattr(phi, "dims", None))
     rows, columns = _axis(phi, "index"), _axis(phi, "columns")
     if _axis(y, "columns") is not None and y.shape[0] == 1 < y.shape[1]:
         y = y.iloc[0]
@@ -43,6 +48,11 @@ def match(ours: Sequence[Any], theirs: Sequence[Any], us: str, them: str, cure: 
         raise ValueError(f"{us} and {them} differ in their labels: {'; '.join(faults)}. {cure}")
     position = {label: i for i, label in enumerate(theirs)}
     return [position[label] for label in ours]
+
+
+def _flat(value: Any, shape: Any) -> Any:
+    fits = isinstance(value, np.ndarray) and isinstance(shape, tuple) and value.shape == shape
+    return value.ravel() if fits else value
 
 
 def _first_few(labels: Sequence[Any]) -> str:

@@ -1,19 +1,24 @@
-"""The four ways a matrix is held, behind one interface. Products take and give float64."""
+"""One interface for every matrix, and three ways to store one. Products take and give float64."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from metricamp._common import checks
 from metricamp._common.checks import Array, Index
-from metricamp._matrices import bits, lines
+from metricamp._matrices import bands, bits, lines
 
 Product: TypeAlias = Callable[[Array], Array]
+Mask: TypeAlias = NDArray[np.bool_]
 
+ALL = slice(None)
+EPSILON = float(np.finfo(float).eps)
+BLOCK = 2**21  # entries in a block of products: 16 MB
 CACHED = 2**18  # entries of a matrix so small that it is simply converted to float64
 _LARGE = 2**22  # entries from which dense kernels, and rough products, pay for themselves
 ROUNDING = 1e-13  # a difference of energies this far below them is rounding error
@@ -41,6 +46,13 @@ class Split(NamedTuple):
 
 class Operator(LinearOperator):
     """A checked real matrix, which knows what solvers ask beyond products."""
+
+    stored = True  # whether its entries can be read, and its norms are exact and cheap
+    is_sparse = False  # whether only its non-zero entries are stored
+    is_packed = False  # whether it is held as bits, which no scaling of its columns can keep
+    independent = False  # whether its entries are known to be independent draws
+    precision = EPSILON  # the relative error of a product
+    _most_dense = 2**22  # entries of a dense form that is worth making unasked
 
     def __init__(self, shape: tuple[int, int]) -> None:
         super().__init__(np.float64, shape)
@@ -108,6 +120,38 @@ class Operator(LinearOperator):
         """The matrix of these columns."""
         raise NotImplementedError
 
+    def rows(self, which: Index | slice = ALL, scales: Array | None = None) -> "Operator":
+        """The matrix of these rows, each times its scale."""
+        raise NotImplementedError
+
+    def scaled_columns(self, scales: Array) -> "Operator":
+        """The matrix with each column times its scale."""
+        return Dense(self.toarray()).scaled_columns(scales)
+
+    @cached_property
+    def reached(self) -> tuple[Mask, Mask]:
+        """Which rows, and which columns, are not all zero."""
+        return self.energies[0] > 0, self.energies[1] > 0
+
+    @property
+    def fits_dense(self) -> bool:
+        """Whether `toarray` takes little time and memory, beside the matrix as it is held."""
+        return self.shape[0] * self.shape[1] <= self._most_dense
+
+    def toarray(self) -> np.ndarray:
+        """The matrix as an array, which may be the very one that it holds: never write to it."""
+        raise NotImplementedError
+
+    def tosparse(self) -> sparse.csr_array | None:
+        """The matrix less its negligible entries, or None if the rest are many or hard to find."""
+        span = bands.span(self.shape, lambda i: self.backward(np.eye(1, self.shape[0], i)[0]))
+        return None if span is None else bands.from_products(self.shape, self.forward, span)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("this matrix cannot be made an array without a copy")
+        return np.array(self.toarray(), dtype, copy=copy)
+
     def _matvec(self, x: np.ndarray) -> np.ndarray:
         return _apply(self.forward, x)
 
@@ -128,12 +172,20 @@ def row_blocks(shape: tuple[int, ...], entries: int = 2**16) -> Iterator[slice]:
     return (slice(start, start + height) for start in range(0, shape[0], height))
 
 
+def selection(size: int, which: Index | slice, scales: Array | None = None) -> sparse.csr_array:
+    """These rows of the identity matrix, each times its scale."""
+    rows = sparse.eye_array(size, format="csr")[which]
+    return rows if scales is None else sparse.diags_array(scales) @ rows
+
+
 def _not_finite(row: int, column: int, value: float) -> ValueError:
     return ValueError(f"phi[{row}, {column}] is {value}, but {checks.FINITE}")
 
 
 class Packed(Operator):
     """Row ``i`` holds ``high[i]`` where its bit is set, and ``low[i]`` elsewhere."""
+
+    is_packed = True
 
     def __init__(
         self,
@@ -211,6 +263,10 @@ class Packed(Operator):
         part._densities = self._densities[0], self._densities[1][which]  # near enough, and free
         return part
 
+    def rows(self, which: Index | slice = ALL, scales: Array | None = None) -> "Packed":
+        by_row, by = np.ascontiguousarray(self._by_row[:, which]), 1 if scales is None else scales
+        return Packed(by_row, self.shape[1], by * self._low[which], by * self._high[which])
+
     def toarray(self) -> Array:
         """The matrix as a dense float64 array."""
         ones = bits.unpack(self._by_row, self.shape[1])
@@ -222,6 +278,8 @@ class Dense(Operator):
 
     A product is bound by memory, so the rough ones read a copy in 16 bits, made on first use.
     """
+
+    _most_dense = 2**25
 
     def __init__(self, array: np.ndarray) -> None:
         super().__init__(array.shape)
@@ -309,8 +367,38 @@ class Dense(Operator):
     def columns(self, which: Index) -> "Dense":
         return Dense(self.array[:, which] if self._turned else self.array.take(which, axis=1))
 
+    def rows(self, which: Index | slice = ALL, scales: Array | None = None) -> "Dense":
+        array: np.ndarray = self.array[which].astype(self._float, copy=isinstance(which, slice))
+        if scales is not None:
+            array *= scales[:, None]
+        return Dense(array)
+
+    def scaled_columns(self, scales: Array) -> "Dense":
+        return Dense(np.multiply(self.array, scales, dtype=self._float))
+
+    @property
+    def _float(self) -> type:
+        """The type of a scaled copy, which must not take far more memory than a large original."""
+        return np.float32 if self.array.size > _LARGE and self.array.itemsize <= 4 else np.float64
+
+    def toarray(self) -> np.ndarray:
+        return self.array
+
+    def tosparse(self) -> sparse.csr_array | None:
+        if bands.span(self.shape, self.array.__getitem__) is None:
+            return None
+        return bands.from_blocks(self.array[rows] for rows in row_blocks(self.shape))
+
+    def _matmat(self, x: np.ndarray) -> np.ndarray:
+        return np.vstack([self.array[rows] @ x for rows in row_blocks(self.shape, BLOCK)])
+
+    def _rmatmat(self, s: np.ndarray) -> np.ndarray:
+        return np.vstack([self.array.T[rows] @ s for rows in row_blocks(self.shape[::-1], BLOCK)])
+
 
 class Sparse(Operator):
+    is_sparse = True
+
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix.shape)
         self.matrix = sparse.csr_array(matrix.astype(np.float64), copy=False)
@@ -339,87 +427,14 @@ class Sparse(Operator):
     def columns(self, which: Index) -> "Sparse":
         return Sparse(self.matrix[:, which])
 
+    def rows(self, which: Index | slice = ALL, scales: Array | None = None) -> "Sparse":
+        return Sparse(selection(self.shape[0], which, scales) @ self.matrix)
 
-class MatrixFree(Operator):
-    """Anything with ``shape``, ``matvec`` and ``rmatvec``, as from SciPy or PyLops."""
+    def scaled_columns(self, scales: Array) -> "Sparse":
+        return Sparse(self.matrix @ sparse.diags_array(scales))
 
-    _EXACT_UP_TO = 512  # products to spend on exact norms; beyond that they are estimated
+    def toarray(self) -> Array:
+        return self.matrix.toarray()
 
-    def __init__(self, operator: Any, kept: Index | None = None) -> None:
-        m, n = map(int, operator.shape)
-        super().__init__((m, n if kept is None else len(kept)))
-        self._operator, self._kept = operator, kept
-
-    def forward(self, x: Array) -> Array:
-        full = np.zeros(self._operator.shape[1])
-        full[slice(None) if self._kept is None else self._kept] = x
-        return self._checked("phi @ x", self._operator.matvec(full), x)
-
-    def backward(self, s: Array) -> Array:
-        try:
-            result = self._checked("phi.T @ s", self._operator.rmatvec(s.copy()), s)
-        except (NotImplementedError, AttributeError) as error:
-            raise TypeError("phi must also define rmatvec, its transposed product") from error
-        return result if self._kept is None else result[self._kept]
-
-    @staticmethod
-    def _checked(name: str, result: Any, given: Array) -> Array:
-        result = checks.real(f"({name})", result).astype(np.float64).ravel()
-        # A diverging solver's overflow is not the operator's fault.
-        if np.abs(given).max() < 1e30:
-            checks.refuse(f"({name})", result, ~np.isfinite(result), checks.FINITE)
-        return result
-
-    def _lines(self, count: int) -> Iterator[Array]:
-        """Up to ``count`` evenly spaced rows, or columns if those are fewer."""
-        m, n = self.shape
-        product, size = (self.backward, m) if m <= n else (self.forward, n)
-        for i in np.linspace(0, size - 1, min(count, size)).round():
-            yield product(np.eye(1, size, int(i))[0])
-
-    @cached_property
-    def energies(self) -> tuple[Array, Array]:
-        m, n = self.shape
-        if min(m, n) > self._EXACT_UP_TO:
-            return _probe_energies(self.forward, n), _probe_energies(self.backward, m)
-        short, long = np.zeros(min(m, n)), np.zeros(max(m, n))
-        for i, line in enumerate(self._lines(len(short))):
-            short[i] = line @ line
-            long += line**2
-        return (short, long) if m <= n else (long, short)
-
-    def _energies_without(self, u: Array, c: Array, forward: Product) -> tuple[Array, Array]:
-        if min(self.shape) <= self._EXACT_UP_TO:
-            return super()._energies_without(u, c, forward)
-        # The difference of an estimate and a large exact part would be mostly error.
-        rows = _probe_energies(lambda x: forward(x) - u * dot(c, x), len(c))
-        return rows, _probe_energies(lambda s: self.backward(s) - c * dot(u, s), len(u))
-
-    @property
-    def has_negative(self) -> bool:
-        seen = self._lines(self._EXACT_UP_TO if min(self.shape) <= self._EXACT_UP_TO else 8)
-        return any(line.min() < -1e-9 * np.abs(line).max() for line in seen)
-
-    def columns(self, which: Index) -> "MatrixFree":
-        return MatrixFree(self._operator, which if self._kept is None else self._kept[which])
-
-
-def _probe_energies(product: Product, size: int) -> Array:
-    """Estimate the squared norms of a matrix's rows from its products with random signs."""
-    rng = np.random.default_rng(0)
-
-    def mean_square(probes: int) -> Array:
-        # Balanced signs see nothing of a row's mean, which would swamp them; that part is exact.
-        signs = np.resize([1.0, -1.0], size)
-        signs -= signs.mean()
-        total = product(rng.permutation(signs)) ** 2
-        for _ in range(probes - 1):
-            total += product(rng.permutation(signs)) ** 2
-        return total / probes
-
-    of_mean = product(np.ones(size)) ** 2 / size
-    rest = mean_square(24)
-    # Equal norms leave only the estimate's own scatter, and then their mean is far better.
-    if rest.var() <= 1.25 * (2 / 24) * rest.mean() ** 2 and rest.min() > 0.02 * rest.mean():
-        return of_mean + rest.mean()
-    return of_mean + mean_square(512)
+    def tosparse(self) -> sparse.csr_array | None:
+        return self.matrix if self.matrix.nnz <= bands.MOST_ENTRIES else None

@@ -6,9 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from metricamp._common.checks import Index
-from metricamp._matrices.forms import MatrixFree
 from metricamp.channels import Channel, GaussianChannel
-from metricamp.operators import BernoulliMatrix
 from metricamp.posterior import Posterior
 from metricamp.recovery import _noise, _sampling, _units
 from metricamp.recovery._credible import Joint
@@ -18,7 +16,6 @@ from metricamp.recovery.diagnostic import Diagnostic, diagnose, diagnose_draws
 
 # The sampler takes a minute or so at these limits, and a few seconds at the last.
 _MOST_ENTRIES, _MOST_RANK, _QUICK_ENTRIES = 2**25, 2048, 2**21
-_MOST_PROBED = 2**22  # entries of an operator that are worth reading from its products
 # Message passing reports one mode, and takes what it learned as certain. With fewer rows than this
 # there are several modes, and with fewer sure entries its prior is a guess.
 _LEAST_ROWS, _LEAST_FOUND = 100, 20
@@ -56,14 +53,14 @@ def solve(task: Task, solver: str | None, options: Options) -> tuple[Outcome, st
     if solver is not None:
         outcome = _sample(task, options) if solver == "gibbs" else _pass(task, solver, options)
         return outcome, "it was asked for"
-    most = _MOST_PROBED if isinstance(task.phi, MatrixFree) else _MOST_ENTRIES
-    if obstacle or m * n > most or min(m, n) > _MOST_RANK:
+    readable = m * n <= _MOST_ENTRIES if task.phi.stored else task.phi.fits_dense
+    if obstacle or not readable or min(m, n) > _MOST_RANK:
         return _pass(task, None, options), obstacle or "the problem is too large to sample"
 
     passed = None
     if m < _LEAST_ROWS:
         reason = "there are too few rows for message passing"
-    elif not isinstance(task.phi, BernoulliMatrix) and _correlated(task):
+    elif not task.phi.independent and _correlated(task):
         reason = "the columns are correlated"
     elif m * n <= _QUICK_ENTRIES and _column_units(task, options) is not None:
         reason = "the columns are in different units"
@@ -107,7 +104,7 @@ def _correlated(task: Task) -> bool:
     m, n = task.phi.shape
     starts = np.linspace(0, max(n - _WIDTH, 0), _BLOCKS).astype(int)
     some = task.phi.columns(np.unique(np.add.outer(starts, np.arange(min(_WIDTH, n)))))
-    columns = _sampling.dense(some).astype(np.float64)
+    columns = some.toarray().astype(np.float64)
     columns = columns[:, np.ptp(columns, axis=0) > 0]
     if columns.shape[1] < 2:
         return False

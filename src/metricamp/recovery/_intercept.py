@@ -5,10 +5,10 @@ the missing one as proof that there is no noise. A reflection drops it, and keep
 """
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from metricamp._common.checks import Array
-from metricamp._matrices.forms import Dense, MatrixFree, Operator
+from metricamp._matrices.forms import Dense, Operator
+from metricamp._matrices.free import MatrixFree
 
 
 def contrasts(rows: Array, scales: Array | None = None) -> Array:
@@ -36,15 +36,11 @@ def _reflection(m: int, scales: Array | None) -> tuple[Array, Array, Array]:
 def without_constant(phi: Operator, scales: Array | None = None) -> Operator:
     """The `contrasts` of a matrix: an array if that is small, and otherwise an operator."""
     m, n = phi.shape
-    if isinstance(phi, Dense) and m * n <= 2**24:
-        return Dense(contrasts(phi.array, scales))
-    if m * n <= 2**22:
-        return Dense(contrasts((phi.T @ np.eye(m)).T if m < n else phi @ np.eye(n), scales))
+    if phi.fits_dense:
+        return Dense(contrasts(phi.toarray(), scales))
     return MatrixFree(
-        LinearOperator(
-            (m - 1, n),
-            matvec=lambda x: contrasts(phi @ x, scales),
-            rmatvec=lambda s: phi.T @ from_contrasts(s.ravel(), scales),
-            dtype=np.float64,
-        )
+        (m - 1, n),
+        lambda x: contrasts(phi.forward(x), scales),
+        lambda s: phi.backward(from_contrasts(s, scales)),
+        phi.precision,
     )

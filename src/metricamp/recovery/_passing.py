@@ -10,7 +10,7 @@ from metricamp.channels import Channel, GaussianChannel, OneBitChannel
 from metricamp.posterior import Posterior
 from metricamp.recovery import learning
 from metricamp.recovery._borrowing import GroupedMixtures
-from metricamp.recovery._task import Task, scaled_rows
+from metricamp.recovery._task import Task
 from metricamp.recovery.mixture import SparseMixture
 from metricamp.solvers import gamp, vamp
 from metricamp.solvers._geometry import Geometry
@@ -50,7 +50,7 @@ def pass_messages(task: Task, solver: str | None, max_iterations: int) -> Passed
     # Contrasts mix all rows, which would ruin a large band. There the constant is learned instead.
     if task.intercept and min(task.phi.shape) > 512 and Geometry(task.phi).band is not None:
         constant = np.ones(len(task.y)) if task.scales is None else task.scales
-        phi, y = scaled_rows(task.phi, constant), constant * (task.y - np.median(task.y))
+        phi, y = task.phi.rows(scales=constant), constant * (task.y - np.median(task.y))
     else:
         phi, y = task.white()
     matrix = Geometry(phi)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import linalg
 
 from metricamp._common.checks import Array, Index
-from metricamp._matrices.forms import Dense, Operator, Packed, Sparse
 from metricamp._scalar.truncated import positive_moments
 from metricamp.channels import GaussianChannel
 from metricamp.posterior import Posterior
@@ -57,17 +56,6 @@ def obstacle(task: Task) -> str:
     return ""
 
 
-def dense(phi: Operator) -> Array:
-    if isinstance(phi, Dense):
-        return phi.array
-    if isinstance(phi, Packed | Sparse):
-        return phi.toarray() if isinstance(phi, Packed) else phi.matrix.toarray()
-    m, n = phi.shape
-    array = (phi.T @ np.eye(m)).T if m < n else phi @ np.eye(n)
-    # A fast transform leaves rounding error where a stored matrix has an exact zero.
-    return np.where(np.abs(array) > 1e-14 * np.abs(array).max(), array, 0)
-
-
 def sample(
     task: Task, standardise: bool, rng: np.random.Generator, max_iterations: int, progress: bool
 ) -> Sampled:
@@ -116,7 +104,7 @@ def sample(
 
 def _whitened(task: Task) -> tuple[Array, Array, np.ndarray]:
     """`Task.white` as a fresh array, without the rows of zeros; and which rows are left."""
-    array = dense(task.phi)
+    array = task.phi.toarray()
     if task.intercept:
         y = contrasts(task.y, task.scales)
         return np.ascontiguousarray(contrasts(array, task.scales)), y, np.ones(len(y), bool)

@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
 
 from metricamp._common import checks
 from metricamp._common.checks import Array, Index
 from metricamp._common.groups import Groups
-from metricamp._matrices.forms import Dense, MatrixFree, Operator, Packed, Sparse
+from metricamp._matrices.forms import Operator
 from metricamp.channels import Channel, GaussianChannel
 from metricamp.operators import as_operator
 from metricamp.priors import Prior
@@ -21,7 +19,6 @@ from metricamp.solvers._problem import check_problem
 
 # A noiseless row among noisy ones is given this share of the least variance among them.
 _NOISELESS = 1e-8
-_LARGE = 2**22  # entries, beyond which a weighted float32 matrix stays float32
 
 
 @dataclass(frozen=True)
@@ -71,7 +68,7 @@ class Task:
         if groups is not None:
             (groups := Groups.of(groups)).check(n)
         if len(rows) < m:
-            phi, y, weights = scaled_rows(phi, np.ones(len(rows)), rows), y[rows], weights[rows]
+            phi, y, weights = phi.rows(rows), y[rows], weights[rows]
             channel = channel and channel._rows(rows)
         if intercept and len(y) < 2:
             raise ValueError("an intercept needs at least two measurements, but y has one")
@@ -96,12 +93,12 @@ class Task:
             return without_constant(self.phi, self.scales), contrasts(self.y, self.scales)
         if self.scales is None:
             return self.phi, self.y
-        return scaled_rows(self.phi, self.scales), self.scales * self.y
+        return self.phi.rows(scales=self.scales), self.scales * self.y
 
     def without(self, rows: Index) -> "Task":
         """The task without these of its rows. Its noise must be Gaussian."""
         kept = np.delete(np.arange(len(self.y)), rows)
-        phi = scaled_rows(self.phi, np.ones(len(kept)), kept)
+        phi = self.phi.rows(kept)
         scales = None if self.scales is None else self.scales[kept]
         return replace(self, phi=phi, y=self.y[kept], rows=self.rows[kept], scales=scales)
 
@@ -109,25 +106,6 @@ class Task:
         """The intercept that goes with this signal."""
         weights = None if self.scales is None else self.scales**2
         return float(np.average(self.y - self.phi @ x, weights=weights)) if self.intercept else 0.0
-
-
-def scaled_rows(phi: Operator, scales: Array, rows: Index | slice = slice(None)) -> Operator:
-    """These rows, each times its scale, held as ``phi`` is."""
-    if isinstance(phi, Packed):
-        bits = np.ascontiguousarray(phi._by_row[:, rows])
-        return Packed(bits, phi.shape[1], scales * phi._low[rows], scales * phi._high[rows])
-    if isinstance(phi, Dense):
-        single = phi.array.size > _LARGE and phi.array.itemsize <= 4
-        array = phi.array[rows].astype(
-            np.float32 if single else float, copy=isinstance(rows, slice)
-        )
-        array *= scales[:, None]
-        return Dense(array)
-    m = phi.shape[0]
-    select = sparse.diags_array(scales) @ sparse.eye_array(m, format="csr")[rows]
-    if isinstance(phi, Sparse):
-        return Sparse(select @ phi.matrix)
-    return MatrixFree(aslinearoperator(select) @ phi)
 
 
 def _check_weights(weights: ArrayLike, shape: tuple[int, int]) -> Array:

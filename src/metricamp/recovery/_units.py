@@ -4,10 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from metricamp._common.checks import Array
-from metricamp._matrices.forms import Dense, Sparse, row_blocks
+from metricamp._matrices.forms import row_blocks
 from metricamp.posterior import Posterior
 from metricamp.priors import GroupedPrior, Prior, SparseGaussian
 from metricamp.recovery._averaged import AveragedPosterior, Gaussians
@@ -23,32 +22,27 @@ LEAST_ROWS = 3  # with fewer, a norm is mere chance and not a unit
 def column_units(task: Task) -> Array | None:
     """Each column's norm over a typical one's, or None if the columns share a scale."""
     phi = task.phi
-    if not isinstance(phi, Dense | Sparse) or (task.channel and task.channel.needs_nonnegative):
+    if not phi.stored or phi.is_packed or (task.channel and task.channel.needs_nonnegative):
         return None
     squares = phi.energies[1]
-    if task.intercept and isinstance(phi, Dense):
+    if task.intercept and not phi.is_sparse:
+        array = phi.toarray()
         sums, squares = np.zeros((2, phi.shape[1]))
         for rows in row_blocks(phi.shape):
-            gaps = np.subtract(phi.array[rows], phi.array[0], dtype=np.float64)
+            gaps = np.subtract(array[rows], array[0], dtype=np.float64)
             sums, squares = sums + gaps.sum(axis=0), squares + np.einsum("ij,ij->j", gaps, gaps)
         squares -= sums**2 / phi.shape[0]
     norms = np.sqrt(squares[squares > 0])
     if not len(norms) or phi.shape[0] - task.intercept < LEAST_ROWS:
         return None
-    least = (
-        _ALIKE * norms.min() if isinstance(phi, Dense) else _SPARSE_ALIKE * np.quantile(norms, 0.1)
-    )
+    least = _SPARSE_ALIKE * np.quantile(norms, 0.1) if phi.is_sparse else _ALIKE * norms.min()
     return (
         None if norms.max() <= least else np.where(squares > 0, squares**0.5 / np.median(norms), 1)
     )
 
 
 def standardised(task: Task, units: Array) -> Task:
-    if isinstance(task.phi, Sparse):
-        return replace(task, phi=Sparse(task.phi.matrix @ sparse.diags_array(1 / units)))
-    assert isinstance(task.phi, Dense)
-    array = task.phi.array
-    return replace(task, phi=Dense(array / units.astype(np.result_type(array, np.float32))))
+    return replace(task, phi=task.phi.scaled_columns(1 / units))
 
 
 def in_units(posterior: Posterior, units: Array) -> Posterior:

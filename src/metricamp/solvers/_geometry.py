@@ -1,25 +1,20 @@
 """What VAMP and the diagnostic need to know about a measurement matrix."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from metricamp._common.checks import Array, Index
-from metricamp._matrices.forms import Dense, MatrixFree, Operator, Packed, Sparse, row_blocks
-from metricamp.operators import BernoulliMatrix
+from metricamp._matrices.forms import BLOCK, Dense, Operator, row_blocks
 from metricamp.solvers._band import Band
 from metricamp.solvers._mixing import Mixing
-from metricamp.solvers._sparsity import sparse_form
 
-_BLOCK_ENTRIES = 2**21  # in a block of products: 16 MB
-_ROUNDING = 1e-14  # what a fast transform leaves where a stored matrix has an exact zero
 _CANCELLED = 1e-10  # a difference of energies this far below them has no digits left
 
 # A factorisation in every iteration takes m n min(m, n) operations: about 20 ms if it is cheap.
 _CHEAP, _AFFORDABLE = 2**28, 2**32
-_MOST_DENSE, _MOST_DENSIFIED = 2**25, 2**22  # entries, of an array and of anything else
 _MOST_FACTORED = 3072  # the shorter side, whose eigendecomposition then takes seconds
 _INDEPENDENT = 1.1  # the most spectral excess that independent entries show by chance
 
@@ -53,41 +48,30 @@ class Geometry:
 
     def __init__(self, phi: Operator) -> None:
         self.phi = phi
-        if isinstance(phi, MatrixFree):
-            m, n = phi.shape
-            self.rows, self.columns = _reached(phi.forward, n), _reached(phi.backward, m)
-        else:
-            self.rows, self.columns = (energies > 0 for energies in phi.energies)
+        self.rows, self.columns = phi.reached
         self.shape = (int(self.rows.sum()), int(self.columns.sum()))
 
     def forward(self, x: Array) -> Array:
         """``phi @ x``, for a vector or a block of them."""
-        x = spread(x, self.columns)
-        if x.ndim == 2 and isinstance(self.phi, Dense):
-            return _in_blocks(self.phi.array, x)[self.rows]
-        return (self.phi @ x)[self.rows]
+        return (self.phi @ spread(x, self.columns))[self.rows]
 
     def backward(self, s: Array) -> Array:
         """``phi.T @ s``, for a vector or a block of them."""
-        s = spread(s, self.rows)
-        if s.ndim == 2 and isinstance(self.phi, Dense):
-            return _in_blocks(self.phi.array.T, s)[self.columns]
-        return (self.phi.T @ s)[self.columns]
+        return (self.phi.T @ spread(s, self.rows))[self.columns]
 
     @cached_property
     def small(self) -> bool:
         """Whether a dense factorisation in every iteration is cheap, or affordable and needed."""
         m, n = self.shape
         work = m * n * min(m, n)
-        entries = _MOST_DENSE if isinstance(self.phi, Dense) else _MOST_DENSIFIED
-        if m * n > entries or work > _AFFORDABLE:
+        if not self.phi.fits_dense or work > _AFFORDABLE:
             return False
-        return work <= _CHEAP or isinstance(self.phi, Sparse) or self.spectral_excess > _INDEPENDENT
+        return work <= _CHEAP or self.phi.is_sparse or self.spectral_excess > _INDEPENDENT
 
     @cached_property
     def band(self) -> Band | None:
         """The matrix as a band, if each measurement sees only a few neighbouring entries."""
-        entries = sparse_form(self.phi)
+        entries = self.phi.tosparse()
         return None if entries is None else Band.of(entries[self.rows][:, self.columns])
 
     @cached_property
@@ -127,24 +111,17 @@ class Geometry:
     @property
     def factorable(self) -> bool:
         """Whether one eigendecomposition on the shorter side is worth its price."""
-        return min(self.shape) <= _MOST_FACTORED and not isinstance(
-            self.phi, MatrixFree | BernoulliMatrix
-        )
+        return min(self.shape) <= _MOST_FACTORED and self.phi.stored and not self.phi.independent
 
     def unit_blocks(self, size: int) -> Iterator[Array]:
         """The identity matrix of this size, in blocks of columns whose products stay small."""
-        width = max(1, _BLOCK_ENTRIES // max(self.phi.shape))
+        width = max(1, BLOCK // max(self.phi.shape))
         return (np.eye(size, min(width, size - start), -start) for start in range(0, size, width))
 
     @cached_property
     def array(self) -> Array:
         """The dense form of a `small` matrix."""
-        m, n = self.shape
-        if isinstance(self.phi, Packed):
-            return self.phi.toarray()[self.rows][:, self.columns]
-        if m < n:
-            return np.vstack([self.backward(block).T for block in self.unit_blocks(m)])
-        return np.hstack([self.forward(block) for block in self.unit_blocks(n)])
+        return np.asarray(self.phi.toarray()[np.ix_(self.rows, self.columns)], np.float64)
 
     @property
     def common(self) -> Array:
@@ -154,7 +131,7 @@ class Geometry:
     @cached_property
     def _common(self) -> tuple[Array, Array]:
         """`common`, and each column's part along it."""
-        if not isinstance(self.phi, MatrixFree) and self.independent:
+        if self.phi.stored and self.independent:
             direction, along = self.mixing.u, self.mixing.c[self.columns]
         else:
             along = np.ones(self.shape[1])
@@ -181,7 +158,7 @@ class Geometry:
     def closest_pair(self, prominence: Array) -> Pair:
         """The most correlated pair of columns of which one is prominent."""
         prominent = np.argsort(-prominence)[:_EXAMINED]
-        if isinstance(self.phi, MatrixFree) or not self.independent:
+        if not (self.phi.stored and self.independent):
             return self._closest_to(prominent)
         suspects = np.union1d(prominent, self._suspects(prominent))
         few = Geometry(self.phi.columns(np.flatnonzero(self.columns)[suspects]))
@@ -207,7 +184,7 @@ class Geometry:
     def _closest_to(self, prominent: Index) -> Pair:
         along, norms = self._common[1][:, None], np.sqrt(self.energies)[:, None]
         pairs = []
-        for some in row_blocks((len(prominent), max(self.phi.shape)), _BLOCK_ENTRIES):
+        for some in row_blocks((len(prominent), max(self.phi.shape)), BLOCK):
             chosen = np.arange(len(norms))[:, None] == prominent[some]
             columns = self.forward(chosen.astype(float))
             own = self.without_common(columns)
@@ -230,7 +207,7 @@ class Geometry:
 
     @property
     def _must_probe(self) -> bool:
-        return isinstance(self.phi, MatrixFree) and not self.small and self.band is None
+        return not self.phi.stored and not self.small and self.band is None
 
     @property
     def _raw_energies(self) -> Array:
@@ -262,18 +239,6 @@ def too_close(cosines: Array) -> bool:
     """
     chance = np.tanh(_CHANCE * np.median(cosines, axis=0)) if len(cosines) > _MANY else 0
     return bool((cosines > np.clip(chance, *_CLOSE)).any())
-
-
-def _in_blocks(array: np.ndarray, other: Array) -> Array:
-    """``array @ other``, without converting all of ``array`` to float64 at once."""
-    return np.vstack([array[rows] @ other for rows in row_blocks(array.shape, _BLOCK_ENTRIES)])
-
-
-def _reached(product: Callable[[Array], Array], size: int) -> np.ndarray:
-    """Which outputs of a product depend on its input."""
-    first, second = map(product, np.random.default_rng(0).standard_normal((2, size)))
-    sizes = np.hypot(first, second)
-    return sizes > _ROUNDING * sizes.max()
 
 
 def spread(values: Array, kept: np.ndarray, fill: float = 0.0) -> Array:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from metricamp._common import checks
 from metricamp._common.checks import Array, Index
 from metricamp._common.labels import align
-from metricamp._matrices.forms import ROUNDING, Dense, Operator, Packed
+from metricamp._matrices.forms import ROUNDING, Operator
 from metricamp.operators import as_operator
 from metricamp.solvers._mixing import pooled
 from metricamp.solvers.fit import ConvergenceWarning
@@ -72,7 +72,7 @@ def cosamp(
 
     residual, best, least, milestone, idle = _without(removed, y), x, np.inf, np.inf, 0
     of_zero, whole = float(np.linalg.norm(residual)), float(np.linalg.norm(_without(shared, y)))
-    size, loose = whole, rough and isinstance(operator, Packed) and m * sparsity > _SMALL
+    size, loose = whole, rough and operator.is_packed and m * sparsity > _SMALL
     for _ in range(max_iterations):
         proxy = (operator.rough_backward if rough else operator.backward)(residual) / norms
         chosen = x != 0
@@ -81,8 +81,9 @@ def cosamp(
         columns = operator.columns(merged)
         share = _EXACT if m * len(merged) <= _SMALL else _ENOUGH
         enough = _LOOSE * size if loose else share * float(np.linalg.norm(residual))
-        if isinstance(columns, Dense) and share == _EXACT:
-            step = np.linalg.lstsq(_without(removed, columns.array / norms[merged]), residual)[0]
+        if share == _EXACT and columns.stored and not (columns.is_packed or columns.is_sparse):
+            array = _without(removed, columns.toarray() / norms[merged])
+            step = np.linalg.lstsq(array, residual)[0]
         else:
             step = _descend(columns, norms[merged], removed, proxy[merged], enough, rough)
         fitted = x[merged] + step / norms[merged]
