@@ -1,12 +1,13 @@
 """Every public name of every release still exists, and takes the calls that it took."""
 
 import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from interface import parameters
+from interface import listing, parameters
 
 RELEASED = {
     line
@@ -61,6 +62,48 @@ def test_every_released_name_works():
         if path.endswith("()") and (fault := breaks(old, parameters(thing))):
             faults.append(f"{path}: {fault}")
     assert not faults, "\n".join(faults)
+
+
+def unlisted(lines, page):
+    """The names that no release has, and that the API page does not show under any path."""
+    entries = re.findall(r"^\.\. [\w:]+:: (metricamp\S+)\n((?: +.*\n|\n)*)", page, re.MULTILINE)
+    options = {id(pkgutil.resolve_name(name)): text for name, text in entries}
+
+    def shows(owner, name):
+        text = options.get(id(owner), "")
+        return hasattr(owner, name) and re.search(rf":members:\n|\b{name}\b", text)
+
+    def is_listed(path):
+        place, name = re.fullmatch(r"(.+)[:.](\w+)", path).groups()
+        owner = pkgutil.resolve_name(place)
+        own_entry = any(each.endswith(f".{name}") for each, _ in entries)
+        if own_entry and id(getattr(owner, name)) in options:
+            return True
+        return any(shows(base, name) for base in getattr(owner, "__mro__", [owner]))
+
+    old, new = ({line.split()[0].removesuffix("()") for line in each} for each in (RELEASED, lines))
+    return sorted(path for path in new - old if not (path.endswith(":") or is_listed(path)))
+
+
+def test_a_new_public_name_is_on_the_api_page():
+    page = (Path(__file__).parents[2] / "book/api.md").read_text(encoding="utf-8")
+    assert unlisted(list(listing()), page) == [], "list these in book/api.md, or make them private"
+
+
+@pytest.mark.parametrize(
+    ("path", "entry"),
+    [
+        ("metricamp._common.checks:count", "autofunction:: metricamp._common.checks.count"),
+        ("metricamp._common.checks:count", "automodule:: metricamp._common.checks\n   :members:"),
+        (
+            "metricamp:BernoulliMatrix.forward",
+            "autoclass:: metricamp.BernoulliMatrix\n   :members:",
+        ),
+    ],
+)
+def test_an_unlisted_name_is_seen(path, entry):
+    assert unlisted([path], ".. autoclass:: metricamp.BernoulliMatrix\n") == [path]
+    assert unlisted([path], f".. {entry}\n") == []
 
 
 def test_an_old_path_gives_the_same_objects():

@@ -1,7 +1,4 @@
-"""List a package's public names with their signatures.
-
-At a release, its output is kept as tests/released/COMMIT/interface.txt.
-"""
+"""List a package's public names with their signatures."""
 
 import ast
 import inspect
@@ -59,7 +56,3 @@ def listing():
                         member.startswith(("_", "set_")) or member in inspect.get_annotations(thing)
                     ):
                         yield _line(f"{path}.{member}", getattr(thing, member))
-
-
-if __name__ == "__main__":
-    print(*listing(), sep="\n")
