@@ -16,9 +16,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console may have no μ
         sys.stdout.reconfigure(errors="backslashreplace")
-    arguments = _parser().parse_args(
-        _shield_negative_values(sys.argv[1:] if argv is None else argv)
-    )
+    parser = _parser()
+    words = _shield_negative_values(sys.argv[1:] if argv is None else argv)
+    arguments, rest = parser.parse_known_args(words)
+    if arguments.run is _reproduce and not any(word.startswith("-") for word in rest):
+        arguments.names = [*arguments.names, *rest]  # names on both sides of an option
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
     try:
         return arguments.run(arguments)
     except KeyboardInterrupt:
@@ -43,6 +47,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     command.set_defaults(run=_reproduce)
     add = command.add_argument
+    add(
+        "names",
+        nargs="*",
+        metavar="NOTEBOOK",
+        help="build only these notebooks, such as figure3, and a report of their claims",
+    )
     add(
         "--out", type=Path, default="_build", metavar="DIR", help="where to write (default: _build)"
     )
@@ -97,10 +107,11 @@ def _shield_negative_values(argv: Sequence[str]) -> list[str]:
 
 def _reproduce(arguments: argparse.Namespace) -> int:
     try:
-        from metricamp.paper._publish.build import reproduce
+        from metricamp.paper._publish.build import destination, reproduce
 
         report = reproduce(
             arguments.out,
+            names=arguments.names,
             quick=arguments.quick,
             overrides=[(name, value.removeprefix(" ")) for name, value in arguments.overrides],
             jobs=arguments.jobs,
@@ -126,7 +137,7 @@ def _reproduce(arguments: argparse.Namespace) -> int:
     print(
         f"Trials: {trials['total']}, reused {trials['reused']}, unconverged {trials['unconverged']}"
     )
-    print(f"Book: {arguments.out / 'html' / 'index.html'}")
+    print(f"Book: {destination(arguments.out, arguments.names) / 'html' / 'index.html'}")
     return 1 if verdicts["fails"] else 0
 
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import Any
 import joblib
 from sphinx.util.console import strip_colors
 
-from metricamp.paper._publish import sources
+from metricamp.paper._publish import selection, sources
 from metricamp.paper._publish.memory import jobs_that_fit
 from metricamp.paper._publish.output import Output
 from metricamp.paper._publish.parameters import resolve, scale_of
@@ -29,6 +30,7 @@ _PRODUCTS = ("figures", "results", "timings")
 def reproduce(
     out: Path,
     *,
+    names: Sequence[str] = (),
     quick: bool = False,
     overrides: Sequence[Sequence[str]] = (),
     jobs: int | None = None,
@@ -37,6 +39,8 @@ def reproduce(
     repository: str | None = None,
 ) -> dict[str, Any]:
     """Build the book under `out`, and return its report.
+
+    With `names` it builds only those notebooks, in the folder that `destination` gives.
 
     Raises
     ------
@@ -50,7 +54,8 @@ def reproduce(
         output.folder.is_relative_to(root / n) for n in sources.CONTENTS
     ):
         raise UsageError(f"--out {out} would write among the book's sources")
-    notebooks = sources.read_notebooks(root)
+    pages = sources.named_pages(root, names) if names else sources.listed_pages(root)
+    notebooks = sources.read_notebooks(root, pages)
     parameters = resolve(notebooks, overrides, quick=quick)
     scale = scale_of(notebooks, parameters)
     facts = provenance(root)
@@ -68,7 +73,8 @@ def reproduce(
 
     run = Context().run
     with output.workspace(run) as work:
-        print(f"Running {len(notebooks)} notebooks at {scale} scale", file=sys.stderr)
+        count = f"{len(notebooks)} notebook{'s' * (len(notebooks) != 1)}"
+        print(f"Running {count} at {scale} scale", file=sys.stderr)
         start = time.monotonic()
         facts |= {
             "repository": public and asdict(public),
@@ -77,8 +83,11 @@ def reproduce(
             "jobs": jobs,
             "seeds": {name: each["seed"] for name, each in parameters.items() if "seed" in each},
             "parameters": parameters,
+            "selection": [page.as_posix() for page in pages] if names else None,
         }
         sources.copy_sources(root, work)
+        if names:
+            selection.keep_only(pages, work)
         context = Context(str(work), str(output.store), scale, jobs, scheduler, fresh, run=run)
         facts["notebook_seconds"] = run_notebooks(
             notebooks, parameters, context, side_by_side=quick
@@ -90,8 +99,15 @@ def reproduce(
         downloads = [*_files(work, *_PRODUCTS), *(each.path.as_posix() for each in notebooks)]
         downloads.append("report.json")
         _build_html(work, downloads)
-        output.publish(work, [*_files(work, "html"), *downloads])
+        target = Output(destination(output.folder, names))
+        with nullcontext() if target.folder == output.folder else target.workspace(run):
+            target.publish(work, [*_files(work, "html"), *downloads], whole=not names)
     return report
+
+
+def destination(out: Path, names: Sequence[str]) -> Path:
+    """Return where a build goes: named notebooks go beside a whole book, and never over it."""
+    return out / "selection" if names and Output(out).holds_whole_book() else out
 
 
 def _inspect_cluster(scheduler: str) -> float:
@@ -125,7 +141,11 @@ def _build_html(work: Path, downloads: list[str]) -> None:
         warnings = done.stderr.partition("Traceback (most recent")[0].strip() or done.stderr
         warnings = strip_colors(warnings).replace(f"{work}{os.sep}", "")
         raise BuildError(f"the pages did not build:\n{warnings}")
+    for line in dict.fromkeys(done.stderr.splitlines()):
+        if line.startswith("Note: "):
+            print(line, file=sys.stderr)
     html = (work / "_build/html").rename(work / "html")
+    (html / ".nojekyll").touch()  # or GitHub Pages would drop the folders that begin with _
     for name in downloads:
         (html / name).parent.mkdir(exist_ok=True, parents=True)
         shutil.copyfile(work / name, html / name)

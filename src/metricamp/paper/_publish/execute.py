@@ -1,13 +1,15 @@
 """Run the book's notebooks through papermill, under one progress bar."""
 
+import ast
+import json
 import logging
 import os
 import re
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -44,11 +46,48 @@ def run_notebooks(
     layout = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
     # A log file gets a line for each notebook and few redraws.
     interval = 0.2 if sys.stderr.isatty() else 20
-    with tqdm(total=len(runs), bar_format=layout, mininterval=interval, miniters=0) as bar:
+    bar = tqdm(total=len(runs), bar_format=layout, mininterval=interval, miniters=0)
+    with bar, _paths_from_the_root(Path(context.folder)):
         ordinary = [run for run in runs if not run.notebook.exclusive]
         _run_group(ordinary, jobs if side_by_side else 1, bar)
         _run_group([run for run in runs if run.notebook.exclusive], 1, bar)
     return {run.notebook.name: round(run.seconds, 1) for run in runs}
+
+
+@contextmanager
+def _paths_from_the_root(root: Path) -> Iterator[None]:
+    """Let a notebook in ``notebooks/`` open ``data/FILE``, as under papermill in a clone."""
+    links = []
+    for name in ("data", "notebooks"):
+        with suppress(OSError):  # the name is taken, or Windows allows no links
+            (root / "notebooks" / name).symlink_to(root / name, target_is_directory=True)
+            links.append(root / "notebooks" / name)
+    try:
+        yield
+    finally:
+        for link in links:
+            link.unlink()
+
+
+def _assign(notebook: nbformat.NotebookNode, values: dict[str, Any]) -> None:
+    """Write values into the parameters cell, in place of any cell that papermill injected."""
+    tagged = {tag: cell for cell in notebook.cells for tag in cell.metadata.get("tags", ())}
+    if (injected := tagged.get("injected-parameters")) is None:
+        return
+    if (cell := tagged.get("parameters")) is None:
+        cell, injected.metadata.tags = injected, ["parameters"]
+    else:
+        notebook.cells = [each for each in notebook.cells if each is not injected]
+    lines, unset = cell.source.encode().splitlines(keepends=True), dict(values)
+    statement: Any
+    for statement in reversed(ast.parse(cell.source).body):
+        (target,), old = getattr(statement, "targets", None) or [statement.target], statement.value
+        new = unset.pop(target.id, values[target.id])
+        if json.dumps(ast.literal_eval(old)) != json.dumps(new):
+            before, after = lines[old.lineno - 1], lines[old.end_lineno - 1]
+            line = before[: old.col_offset] + repr(new).encode() + after[old.end_col_offset :]
+            lines[old.lineno - 1 : old.end_lineno] = [line]
+    cell.source = b"".join(lines).decode() + "".join(f"\n{k} = {v!r}" for k, v in unset.items())
 
 
 class _Run:
@@ -64,14 +103,15 @@ class _Run:
 
     def execute(self) -> None:
         start, path = time.monotonic(), self.folder / self.notebook.path
-        defaults = self.notebook.defaults
+        defaults, source = self.notebook.defaults, nbformat.read(path, as_version=4)
+        _assign(source, defaults)
         log = self.progress.with_suffix(".log")
         log.parent.mkdir(exist_ok=True)
         try:
             with log.open("wb") as stream:
                 executed = papermill.execute_notebook(
                     # Not the paths: papermill would read braces in them as parameters.
-                    nbformat.read(path, as_version=4),
+                    source,
                     None,
                     {name: value for name, value in self.values.items() if value != defaults[name]},
                     kernel_name="python3",
@@ -88,6 +128,8 @@ class _Run:
             detail = log.read_text("utf-8", errors="replace")[-2000:]
             raise BuildError(f"{self.notebook.path} failed: {error}\n{detail}".strip()) from None
         del executed.metadata["papermill"]["input_path"]
+        # A rerun under papermill replaces the cell that it injected, and would lose these values.
+        _assign(executed, self.values)
         nbformat.write(executed, path)
         self.seconds = time.monotonic() - start
 
@@ -131,7 +173,8 @@ class _Run:
                 return KernelSpec(argv=launcher, language="python")
 
             async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
-                own = {"cwd": run.folder, "env": run._environment(), "stdout": log, "stderr": log}
+                beside = (run.folder / run.notebook.path).parent  # as in JupyterLab
+                own = {"cwd": beside, "env": run._environment(), "stdout": log, "stderr": log}
                 await super().start_kernel(**options | own)
                 run.kernel = psutil.Process(getattr(self.provisioner, "pid"))  # noqa: B009
                 if run.stopped:

@@ -3,6 +3,7 @@
 import json
 import posixpath
 import re
+import sys
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any, ClassVar
 import jinja2
 import nbformat
 from docutils import nodes
-from docutils.parsers.rst import directives
+from docutils.parsers.rst import DirectiveError, directives
 from sphinx.application import Sphinx
 from sphinx.config import Config
 from sphinx.util.docutils import SphinxDirective, SphinxRole
@@ -19,6 +20,7 @@ from sphinx.util.docutils import SphinxDirective, SphinxRole
 from metricamp.paper._publish import standalone
 from metricamp.paper._publish.listings import run_listings
 from metricamp.paper._publish.repository import Repository
+from metricamp.paper._publish.selection import UnlinkAbsentPages
 from metricamp.paper._publish.sources import Notebook, read_notebooks
 from metricamp.paper._runs.record import load_records
 
@@ -40,6 +42,13 @@ class _Build:
     def repository(self) -> Repository | None:
         known = self.report["provenance"].get("repository")
         return known and Repository(**known)
+
+    def stand_in(self, kind: str, name: str) -> nodes.Node:
+        """Return text for what no notebook made, if one that was left out may make it."""
+        if not self.report["provenance"].get("selection"):
+            raise DirectiveError(3, f"no notebook made a {kind} named {name!r}")
+        print(f"Note: none of these notebooks made the {kind} {name!r}", file=sys.stderr)
+        return nodes.emphasis("", f"[{kind} {name}, from another notebook]")
 
 
 @cache
@@ -98,7 +107,7 @@ class _Figure(_Directive):
     def run(self) -> list[nodes.Node]:
         name, folder = self.arguments[0], Path(self.env.srcdir)
         if (figure := _build(folder).figures.get(name)) is None:
-            raise self.error(f"no notebook made a figure named {name!r}")
+            return [nodes.paragraph("", "", _build(folder).stand_in("figure", name))]
         narrow = "wide" not in self.options and (folder / f"figures/{name}.narrow.svg").exists()
         caption = " ".join(self.content) or figure["caption"]
         text, messages = self.state.inline_text(caption, self.lineno)
@@ -120,10 +129,11 @@ class _Claims(_Directive):
     final_argument_whitespace = True
 
     def run(self) -> list[nodes.Node]:
-        claims = {claim["id"]: claim for claim in _build(Path(self.env.srcdir)).report["claims"]}
+        build = _build(Path(self.env.srcdir))
+        claims = {claim["id"]: claim for claim in build.report["claims"]}
         wanted = self.arguments[0].split() if self.arguments else list(claims)
         if unknown := [name for name in wanted if name not in claims]:
-            raise self.error(f"no notebook made a claim named {unknown[0]!r}")
+            return [nodes.paragraph("", "", build.stand_in("claim", unknown[0]))]
         return [self.html("claims", claims=[claims[n] for n in wanted], grouped=not self.arguments)]
 
 
@@ -140,17 +150,20 @@ class _Number(SphinxRole):
     """``number``: the text that a notebook gave this name."""
 
     def run(self) -> tuple[list[nodes.Node], list[nodes.system_message]]:
-        numbers = _build(Path(self.env.srcdir)).numbers
-        if self.text not in numbers:
-            message = f"no notebook made a number named {self.text!r}"
-            return [], [self.inliner.reporter.error(message, line=self.lineno)]
-        text = numbers[self.text]
+        build = _build(Path(self.env.srcdir))
+        if (text := build.numbers.get(self.text)) is None:
+            try:
+                return [build.stand_in("number", self.text)], []
+            except DirectiveError as error:
+                return [], [self.inliner.reporter.error(error.msg, line=self.lineno)]
         return [nodes.inline(text, text, classes=["measured"], support_smartquotes=False)], []
 
 
 def _prepare(app: Sphinx, config: Config) -> None:
     if not (Path(app.srcdir) / "report.json").is_file():
         raise SystemExit(_RUN_FIRST)  # an exception would bury this in a traceback
+    if _build(Path(app.srcdir)).report["provenance"].get("selection"):
+        app.add_post_transform(UnlinkAbsentPages)
     config.html_static_path.append(str(_TEMPLATES / "static"))
     for folder in reversed(config.html_static_path):
         for file in sorted(Path(app.srcdir, folder).glob("*.css")):

@@ -47,7 +47,14 @@ class Output:
             yield work
             shutil.rmtree(work, ignore_errors=True)
 
-    def publish(self, work: Path, names: list[str]) -> None:
+    def holds_whole_book(self) -> bool:
+        """Say whether there is a book here, other than one of named notebooks."""
+        built = any((self.folder / name).exists() for name in ("html/index.html", "report.json"))
+        with suppress(OSError, KeyError, TypeError, ValueError):
+            return built and json.loads(self._manifest.read_bytes())["whole"]
+        return built
+
+    def publish(self, work: Path, names: list[str], *, whole: bool = True) -> None:
         """Put finished files in the place of those that earlier builds wrote.
 
         Every old file goes before any new one comes, so a kill never leaves two builds mixed.
@@ -55,7 +62,7 @@ class Output:
         earlier = self._published()
         for name in names:
             self._make_room(name, earlier, work.name.replace("work", "displaced"))
-        self._note_published(earlier | set(names))  # first, in case this process is killed
+        self._note_published(earlier | set(names), whole)  # first, in case this process is killed
         pages = {name for name in earlier if name.startswith("html/")}
         self._remove(earlier - pages)
         if not self._swap_book(work, pages):
@@ -64,7 +71,7 @@ class Output:
             if (work / name).exists():
                 (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.move(work / name, self.folder / name)
-        self._note_published(set(names))
+        self._note_published(set(names), whole)
 
     def _remove(self, names: set[str]) -> None:
         for name in names:
@@ -122,6 +129,6 @@ class Output:
             return {p.as_posix() for p in paths if not p.is_absolute() and ".." not in p.parts}
         return set()
 
-    def _note_published(self, names: set[str]) -> None:
-        content = {"format_version": FORMAT_VERSION, "files": sorted(names)}
+    def _note_published(self, names: set[str], whole: bool) -> None:
+        content = {"format_version": FORMAT_VERSION, "whole": whole, "files": sorted(names)}
         write_atomically(self._manifest, to_json(content, indent=0))

@@ -14,7 +14,9 @@ import numpy as np
 import pandas as pd
 
 
-def compare(folder: Path, claims: list[dict[str, Any]], scale: str) -> dict[str, Any]:
+def compare(
+    folder: Path, claims: list[dict[str, Any]], scale: str, *, whole: bool = True
+) -> dict[str, Any]:
     """Set the claims and the tables in ``results/`` beside those in ``data/``.
 
     The reference is a run at the paper's scale, so at any other scale nothing is judged.
@@ -31,7 +33,7 @@ def compare(folder: Path, claims: list[dict[str, Any]], scale: str) -> dict[str,
         "tables": [
             {"name": name, "difference": _difference(file, folder / "results" / name)}
             for name, file in files.items()
-            if comparable
+            if comparable and (whole or (folder / "results" / name).is_file())
         ],
     }
 
@@ -41,6 +43,8 @@ def refresh(build: Path, data: Path) -> None:
     report = json.loads((build / "report.json").read_text(encoding="utf-8"))
     if report["scale"] != "paper" or report["verdicts"]["fails"]:
         raise ValueError("a reference must be at the paper's scale, with no failed claim")
+    if report["provenance"].get("selection"):
+        raise ValueError("a reference must be of the whole book")
     names = {"claims.csv", *(file.name for file in data.glob("*.csv"))}
     if missing := sorted(name for name in names if not (build / "results" / name).is_file()):
         raise ValueError(f"the build has no results/{missing[0]}")

@@ -55,7 +55,7 @@ def write_report(
         "claims": claims,
         "trials": _count_trials(records)
         | {"notebooks": {record.name: _count_trials([record]) for record in records}},
-        "reference": compare(folder, claims, scale),
+        "reference": compare(folder, claims, scale, whole=not provenance.get("selection")),
         "not_checked": list(
             dict.fromkeys(_UNCHECKED + [text for record in records for text in record.unchecked])
         ),
