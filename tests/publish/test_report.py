@@ -117,7 +117,7 @@ def test_figures_need_data_and_words_and_are_the_same_each_time(page):
     with pytest.raises(ValueError, match="alt text"):
         draw(alt=" ")
     first = draw()
-    assert set(first) == {"a.png", "a.svg", "a.narrow.svg"}
+    assert set(first) == {"a.pdf", "a.png", "a.svg", "a.narrow.svg"}
     assert draw() == first
 
 

@@ -12,10 +12,21 @@ from metricamp._released import moved_from
 if TYPE_CHECKING:
     from metricamp.paper._runs.record import Claim
     from metricamp.paper._runs.runner import run_trials
+    from metricamp.paper.claims import at_least, equal, greater, paired
     from metricamp.paper.page import Page
     from metricamp.paper.style import COLOURS, panels
 
-__all__ = ["COLOURS", "Claim", "Page", "panels", "run_trials"]
+__all__ = [
+    "COLOURS",
+    "Claim",
+    "Page",
+    "at_least",
+    "equal",
+    "greater",
+    "paired",
+    "panels",
+    "run_trials",
+]
 
 _HOMES = {
     "COLOURS": "paper.style",
@@ -23,7 +34,7 @@ _HOMES = {
     "Page": "paper.page",
     "panels": "paper.style",
     "run_trials": "paper._runs.runner",
-}
+} | dict.fromkeys(["at_least", "equal", "greater", "paired"], "paper.claims")
 
 
 def __getattr__(name: str) -> Any:

@@ -3,9 +3,6 @@
 A claim is a set of comparisons, such as one for each M, and holds only if all of them do. Each
 comparison is a mean over independent trials, and its tolerance is a quantile of Student's t times
 its standard error. The quantile comes from `FALSE_ALARM` and nothing else.
-
-`equal`, `greater` and `at_least` work out what a claim `catches`, and pass any further keywords
-(``units``, ``shaped``, ``about``) to `Claim`.
 """
 
 import math
@@ -52,12 +49,28 @@ class Comparison:
 
 
 def paired(where: str, measured: ArrayLike, expected: ArrayLike, unit: float = 0.0) -> Comparison:
-    """Compare each trial's value with that trial's own prediction.
+    """Compare the mean over independent trials with what is expected of it.
 
-    If the values count events, give the worth of one event as `unit`. The standard error is then
-    at least a Poisson count's, since trials that saw few events understate their own spread.
+    Parameters
+    ----------
+    where : str
+        Names the comparison in the report, such as ``"M = 3000"``.
+    measured : array_like
+        One value for each trial.
+    expected : float or array_like
+        One number, or each trial's own prediction or rival.
+    unit : float, optional
+        If the values count events, the worth of one event. The standard error is then at least
+        a Poisson count's, since trials that saw few events understate their own spread.
+
+    Returns
+    -------
+    Comparison
+        For `equal`, `greater` or `at_least`.
     """
     measured, expected = np.broadcast_arrays(np.asarray(measured, float), expected)
+    if measured.ndim != 1 or not measured.size:
+        raise ValueError(f"measured must have one value for each trial, not shape {measured.shape}")
     trials = len(measured)
     variance = np.var(measured - expected, ddof=1) if trials > 1 else math.inf
     variance = max(variance, unit * expected.mean())
@@ -106,25 +119,44 @@ def equal(
     statement: str,
     comparisons: Sequence[Comparison],
     *,
-    method: str,
-    full_scale: bool,
+    method: str = "",
+    full_scale: bool = True,
     resolution: float | None = None,
     **details: str,
 ) -> Claim:
     """Claim that every measured value is within its tolerance of the expected one.
 
-    The claim shows the first comparison, or the worst if it fails. Below full scale, a match is
-    inconclusive if every tolerance is wider than `resolution`, which by default is `RESOLUTION`
-    times the expected value.
+    The tolerance is the multiple of the standard error at which a true claim fails once in
+    100,000 runs. With fewer than five trials, the claim is inconclusive.
+
+    Parameters
+    ----------
+    id, statement : str
+        A name that no other claim in the book has, and what is claimed, in plain text.
+    comparisons : sequence
+        Results of `paired`. All must pass. The claim shows the first, or the worst if it fails.
+    method : str, optional
+        What was measured.
+    full_scale : bool, optional
+        False for a small run, which is inconclusive if it has too few trials to tell.
+    resolution : float, optional
+        The tolerance that a small run must reach. The default is a quarter of the expected value.
+    **details : str
+        Further fields of the `Claim`, such as ``units``.
+
+    Returns
+    -------
+    Claim
+        For `Page.claim`.
     """
-    tail = FALSE_ALARM / (2 * len(comparisons))
+    tail = _tail(comparisons) / 2
     shown = _worst(comparisons, lambda each: _ratio(abs(each.excess), each.tolerance(tail)))
-    sharp = any(
+    sharp = full_scale or any(
         each.tolerance(tail) <= (resolution or RESOLUTION * abs(each.expected))
         for each in comparisons
     )
     if abs(shown.excess) <= shown.tolerance(tail):
-        verdict, shown = "holds" if sharp or full_scale else "inconclusive", comparisons[0]
+        verdict, shown = "holds" if sharp else "inconclusive", comparisons[0]
     else:
         verdict = "fails"
     return _claim(id, statement, "=", verdict, method, shown, tail, comparisons, details)
@@ -135,21 +167,23 @@ def greater(
     statement: str,
     comparisons: Sequence[Comparison],
     *,
-    method: str,
-    full_scale: bool,
+    method: str = "",
+    full_scale: bool = True,
     **details: str,
 ) -> Claim:
     """Claim that every measured value exceeds the expected one by more than its tolerance.
 
-    Here chance can only hide a true claim, by leaving it short of the tolerance. Below full scale
-    that is inconclusive, unless a value falls below the expected one by more than the tolerance.
-    The claim shows the smallest excess if it holds, and otherwise the worst comparison.
+    The arguments are those of `equal`. The claim shows the smallest excess, or the worst
+    comparison if it fails. Chance can hide a true effect, so run enough trials that the effect is
+    twice the tolerance: the claim then holds on any seed, but for one in 100,000.
     """
-    tail = FALSE_ALARM / len(comparisons)
+    tail = _tail(comparisons)
     shown = _worst(comparisons, lambda each: _ratio(-each.excess, each.tolerance(tail)))
     if shown.excess > shown.tolerance(tail):
         verdict, shown = "holds", _worst(comparisons, lambda each: -each.excess)
-    elif shown.excess >= -shown.tolerance(tail) and not full_scale:
+    elif shown.excess >= -shown.tolerance(tail) and (
+        shown.trials < FEWEST_TRIALS or not full_scale
+    ):
         verdict = "inconclusive"
     else:
         verdict = "fails"
@@ -161,15 +195,16 @@ def at_least(
     statement: str,
     comparisons: Sequence[Comparison],
     *,
-    method: str,
-    full_scale: bool,
+    method: str = "",
+    full_scale: bool = True,
     **details: str,
 ) -> Claim:
-    """Claim that no saving falls below zero by more than its tolerance, so that ties pass.
+    """Claim that no measured value falls below the expected one by more than its tolerance.
 
-    The claim shows the smallest saving that is not an exact tie, or the worst if it fails.
+    The arguments are those of `equal`. Ties pass. The claim shows the smallest excess that is not
+    an exact tie, or the worst comparison if it fails.
     """
-    tail = FALSE_ALARM / len(comparisons)
+    tail = _tail(comparisons)
     shown = _worst(comparisons, lambda each: _ratio(-each.excess, each.tolerance(tail)))
     sharp = all(each.excess - each.tolerance(tail) >= -RESOLUTION for each in comparisons)
     if shown.excess >= -shown.tolerance(tail):
@@ -179,6 +214,13 @@ def at_least(
     else:
         verdict = "fails"
     return _claim(id, statement, ">=", verdict, method, shown, tail, comparisons, details)
+
+
+def _tail(comparisons: Sequence[Comparison]) -> float:
+    """Share the chance of a false alarm among the comparisons, as Bonferroni does."""
+    if isinstance(comparisons, Comparison) or not comparisons:
+        raise ValueError("comparisons must be a list of at least one result of paired()")
+    return FALSE_ALARM / len(comparisons)
 
 
 def _ratio(amount: float, tolerance: float) -> float:
@@ -206,6 +248,8 @@ def _claim(
     count = len(comparisons)
     method += f" All {count} comparisons must pass." if count > 1 else ""
     method += f" Shown: {shown.where}."
+    if verdict != "fails" and min(each.trials for each in comparisons) < FEWEST_TRIALS:
+        verdict = "inconclusive"
     if shown.trials < FEWEST_TRIALS:
         method += f" A tolerance needs at least {FEWEST_TRIALS} trials."
     else:
@@ -214,7 +258,7 @@ def _claim(
     if verdict == "holds":
         shares = details.get("units", "").startswith("share ")
         details = {"catches": _catches(relation, comparisons, tail, shares)} | details
-    details = {"verdict": verdict, "relation": relation, "method": method} | details
+    details = {"verdict": verdict, "relation": relation, "method": method.strip()} | details
     return Claim(id, statement, shown.measured, shown.expected, shown.tolerance(tail), **details)
 
 

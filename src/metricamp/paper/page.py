@@ -1,9 +1,11 @@
 """A notebook's link to the book."""
 
+import json
 import re
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -12,6 +14,7 @@ from matplotlib.figure import Figure
 
 from metricamp._common.writing import write_atomically
 from metricamp.paper._runs.context import Context
+from metricamp.paper._runs.overrides import read_parameters
 from metricamp.paper._runs.record import Claim, Record
 from metricamp.paper.style import apply_style, save_figure
 
@@ -20,22 +23,31 @@ class Page:
     """Publish a notebook's tables, figures, numbers and claims, and apply the book's style.
 
     Any page of the book can then show a figure with the ``book-figure`` directive and quote a
-    number with the ``number`` role.
+    number with the ``number`` role. Matplotlib settings that you have changed are kept.
 
     Parameters
     ----------
     name : str
         The notebook's file name, without ``.ipynb``.
+    variables : dict, optional
+        The notebook's ``globals()``. Its parameters are then read as ``metricamp reproduce`` reads
+        them, so that ``-p ratios 0.3,0.5`` is a list, and are saved in ``records/NAME.json``.
+        Outside a build, ``out`` sets the folder and ``jobs`` the number of processes.
 
     Attributes
     ----------
     folder : pathlib.Path
-        Where the outputs go: the build's folder, or ``_build/alone`` for a notebook run alone.
+        Where the outputs go: the build's folder, or else ``out``, or else ``_build/alone``.
     """
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, variables: dict[str, Any] | None = None) -> None:
+        variables = {} if variables is None else variables
+        variables.update(parameters := read_parameters(variables))
+        Context.ask(variables.get("out"), variables.get("jobs"))
         self.folder = Path(Context.current().folder).resolve()
         self._record = Record.active = Record(self.folder, _checked(name))
+        for key in (key for key in parameters if key not in ("out", "jobs")):
+            self._record.parameters[key] = json.loads(json.dumps(parameters[key], default=_plain))
         self._record.save()
         apply_style()
 
@@ -60,7 +72,9 @@ class Page:
         paper: int | str | None = None,
         table: str | Sequence[str] | None = None,
     ) -> None:
-        """Write ``figures/NAME.svg`` and ``.png``, show the figure, and close it.
+        """Write ``figures/NAME.pdf``, ``.svg`` and ``.png``, and show the figure.
+
+        The figure is not changed, so it can be edited and saved afterwards. pyplot lets go of it.
 
         Parameters
         ----------
@@ -84,9 +98,8 @@ class Page:
             )
         if not (caption.strip() and alt.strip()):
             raise ValueError(f"figure {name!r} needs a caption and alt text")
-        stem = self.folder / "figures" / _checked(name)
-        save_figure(figure, stem)
-        plt.close(figure)
+        plt.close(figure)  # or Jupyter would show it twice
+        png = save_figure(figure, self.folder / "figures" / _checked(name))
         caption, alt = " ".join(caption.split()), " ".join(alt.split())
         if paper is not None:
             caption = f"**Our version of Figure {paper} of the paper.** {caption}"
@@ -94,7 +107,7 @@ class Page:
         self._record.figures[name] = {"caption": caption, "alt": alt, "tables": tables}
         self._record.save()
         # These two are for Jupyter. The build finds them by their tag and sets its own figure.
-        display(Image(filename=f"{stem}.png", alt=alt), metadata={"metricamp": {"figure": name}})
+        display(Image(png, metadata={"alt": alt}), metadata={"metricamp": {"figure": name}})
         display(Markdown(caption), metadata={"metricamp": {"caption": name}})
 
     def number(self, name: str, value: float | str, spec: str = "") -> None:
@@ -104,6 +117,8 @@ class Page:
 
     def claim(self, *claims: Claim) -> None:
         """Add claims to the report, and show their verdicts."""
+        latest = next(reversed(self._record.figures), "")
+        claims = tuple(_judged(replace(each, figure=each.figure or latest)) for each in claims)
         self._record.claims.update({claim.id: asdict(claim) for claim in claims})
         self._record.save()
         text = "\n".join(f"{claim.verdict}: {claim.statement}" for claim in claims)
@@ -120,6 +135,19 @@ def _checked(name: str) -> str:
     if not re.fullmatch(r"\w[\w-]*", name):
         raise ValueError(f"a name may hold only letters, digits, _ and -, unlike {name!r}")
     return name
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+
+def _judged(claim: Claim) -> Claim:
+    if not claim._contradicted():
+        return claim
+    note = (
+        f"Its numbers contradict the verdict that the notebook gave, which was {claim.verdict!r}."
+    )
+    return replace(claim, verdict="fails", method=f"{claim.method} {note}".strip(), catches="")
 
 
 def _inert(cell: object) -> object:

@@ -3,14 +3,18 @@
 import io
 import re
 from pathlib import Path
+from typing import Any
 from weakref import WeakSet
 
+import cloudpickle
 import matplotlib as mpl
 import numpy as np
 from cycler import cycler
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
+
+from metricamp._common.writing import write_atomically
 
 #: Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 COLOURS = {
@@ -24,38 +28,44 @@ COLOURS = {
     "grey": "#767676",
 }
 
-_PAGE_WIDTH, _PANEL_WIDTH, _PHONE_WIDTH = 8.0, 5.0, 4.0  # inches
+_PAGE_WIDTH, _PANEL_WIDTH, _PHONE_WIDTH, _MARGIN = 8.0, 5.0, 4.0, 0.1  # inches
 # A colour's brightness on white, and on black. Mid tones hardly move.
 _BRIGHTNESS = [0, 0.37, 0.66, 0.88, 1], [0.94, 0.66, 0.5, 0.27, 0.1]
 _stackable: WeakSet[Figure] = WeakSet()
+_STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": cycler(color=list(COLOURS.values())),
+    "axes.axisbelow": True,
+    "axes.grid": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 11,
+    "figure.constrained_layout.use": True,
+    "figure.figsize": (_PANEL_WIDTH, 3.4),
+    "font.size": 10.5,
+    "grid.color": "#E6E6E6",
+    "image.cmap": "cividis",
+    "legend.fontsize": 9.5,
+    "legend.frameon": False,
+    "lines.linewidth": 1.8,
+    "lines.markersize": 5,
+    "pdf.fonttype": 42,
+}
+_SAVING: dict[Any, Any] = {
+    # Or else savefig brings back the layout engine that `_lay_out` takes away.
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
+    # Opaque, so that a figure is legible on any page, whichever theme it has taken.
+    "savefig.facecolor": "white",
+    "savefig.dpi": 150,
+    "svg.hashsalt": "metricamp",
+}
 
 
 def apply_style() -> None:
-    """Set matplotlib's defaults, and so seaborn's, whatever the user's own settings are."""
-    mpl.rcdefaults()
+    """Give the book's style to each of Matplotlib's settings that still has its default."""
     mpl.rcParams.update(
-        {
-            "axes.prop_cycle": cycler(color=list(COLOURS.values())),
-            "axes.axisbelow": True,
-            "axes.grid": True,
-            "axes.spines.right": False,
-            "axes.spines.top": False,
-            "axes.titlesize": 11,
-            "figure.constrained_layout.use": True,
-            "figure.figsize": (_PANEL_WIDTH, 3.4),
-            "font.size": 10.5,
-            "grid.color": "#E6E6E6",
-            "image.cmap": "cividis",
-            "legend.fontsize": 9.5,
-            "legend.frameon": False,
-            "lines.linewidth": 1.8,
-            "lines.markersize": 5,
-            # Opaque, so that a figure is legible on any page, whichever theme it has taken.
-            "savefig.facecolor": "white",
-            "savefig.bbox": "tight",
-            "savefig.dpi": 150,
-            "svg.hashsalt": "metricamp",
-        }
+        {key: own for key, own in _STYLE.items() if mpl.rcParams[key] == mpl.rcParamsDefault[key]}
     )
 
 
@@ -86,18 +96,33 @@ def panels(count: int = 1, *, columns: int = 3, height: float = 3.2) -> tuple[Fi
     return figure, np.array([figure.add_subplot(grid[index]) for index in range(count)])
 
 
-# Or else savefig brings back the layout engine that `_lay_out` takes away.
-@mpl.rc_context({"figure.constrained_layout.use": False})
-def save_figure(figure: Figure, stem: Path) -> None:
-    """Write STEM.svg and STEM.png, and STEM.narrow.svg for a figure that `panels` made."""
-    stem.parent.mkdir(parents=True, exist_ok=True)
+@mpl.rc_context(_SAVING)
+def save_figure(figure: Figure, stem: Path) -> bytes:
+    """Write STEM.pdf, .png and .svg, and .narrow.svg for a figure of `panels`. Return the PNG."""
+    stackable = figure in _stackable
+    figure = cloudpickle.loads(cloudpickle.dumps(figure))  # what follows changes it
     _keep_colours_over_images(figure)
-    box = _lay_out(figure)
-    figure.savefig(f"{stem}.png", bbox_inches=box)
-    _save_svg(figure, f"{stem}.svg", box)
-    if figure in _stackable:
+    outline = _lay_out(figure)
+    # The PDF has the size that its author chose, unless something would be cut off.
+    page = Bbox.union([figure.bbox_inches, outline])
+    files = {
+        "pdf": _render(figure, "pdf", page, dpi=300, metadata={"CreationDate": None}),
+        "png": _render(figure, "png", outline.padded(_MARGIN)),
+        "svg": _themed_svg(figure, outline),
+    }
+    if stackable:
         _stack(figure)
-        _save_svg(figure, f"{stem}.narrow.svg", _lay_out(figure))
+        files["narrow.svg"] = _themed_svg(figure, _lay_out(figure))
+    else:
+        Path(f"{stem}.narrow.svg").unlink(missing_ok=True)
+    for suffix, content in files.items():
+        write_atomically(Path(f"{stem}.{suffix}"), content)
+    return files["png"]
+
+
+def _render(figure: Figure, kind: str, box: Bbox, **options: Any) -> bytes:
+    figure.savefig(stream := io.BytesIO(), format=kind, bbox_inches=box, **options)
+    return stream.getvalue()
 
 
 def _lay_out(figure: Figure) -> Bbox:
@@ -105,13 +130,12 @@ def _lay_out(figure: Figure) -> Bbox:
     if engine := figure.get_layout_engine():
         engine.execute(figure)
     figure.set_layout_engine(None)
-    return figure.get_tightbbox().padded(0.1)
+    return figure.get_tightbbox()
 
 
-def _save_svg(figure: Figure, path: str, box: Bbox) -> None:
-    """Write an SVG that changes its own colours on a dark page."""
-    figure.savefig(stream := io.StringIO(), format="svg", bbox_inches=box, metadata={"Date": None})
-    svg = stream.getvalue()
+def _themed_svg(figure: Figure, outline: Bbox) -> bytes:
+    """Return an SVG that changes its own colours on a dark page."""
+    svg = _render(figure, "svg", outline.padded(_MARGIN), metadata={"Date": None}).decode()
     # Text is black by default, and a marker's outline must come from the place that uses it.
     rules = [f"svg{{fill:{_on_black('#000000')}}} [id^=keep]{{fill:#000}}"]
     rules += ["defs>[style*=stroke]{stroke:inherit!important}"] + [
@@ -120,7 +144,7 @@ def _save_svg(figure: Figure, path: str, box: Bbox) -> None:
         for part, colour in sorted(set(re.findall(r"(fill|stroke): (#\w{6})", svg)))
     ]
     dark = f"@media (prefers-color-scheme: dark) {{{' '.join(rules)}}}"
-    Path(path).write_bytes(svg.replace("</style>", f"{dark}</style>", 1).encode())
+    return svg.replace("</style>", f"{dark}</style>", 1).encode()
 
 
 def _on_black(colour: str) -> str:

@@ -21,7 +21,7 @@ def honest():
     for cell in json.loads(NOTEBOOK.read_text("utf-8"))["cells"]:
         source, tags = "".join(cell["source"]), cell["metadata"].get("tags", [])
         if cell["cell_type"] == "code" and "setup" not in tags:
-            exec(source.replace('page = Page("border")', ""), page)
+            exec(source.replace('page = Page("border", globals())', ""), page)
         if "trial" in page:
             break
     page["exact_n"] = 9

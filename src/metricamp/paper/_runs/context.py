@@ -4,6 +4,7 @@ import json
 import os
 import uuid
 from dataclasses import asdict, dataclass, field
+from typing import Any, ClassVar
 
 VARIABLE = "METRICAMP_CONTEXT"
 
@@ -26,6 +27,9 @@ def thread_limits(threads: int) -> dict[str, str]:
 class Context:
     """Where a notebook writes, and how its trials run. The defaults suit a notebook run alone."""
 
+    #: What the notebook's own ``out`` and ``jobs`` ask for. A build overrules them.
+    asked: ClassVar[dict[str, Any]] = {}
+
     folder: str = "_build/alone"
     store: str = "_build/.metricamp/trials"
     scale: str = "custom"
@@ -39,8 +43,18 @@ class Context:
 
     @classmethod
     def current(cls) -> "Context":
-        """Return the context that the build passed to this process, or else the defaults."""
-        return cls(**json.loads(os.environ.get(VARIABLE, "{}")))
+        """Return the context that the build passed to this process, or else the notebook's own."""
+        return cls(**cls.asked | json.loads(os.environ.get(VARIABLE, "{}")))
+
+    @classmethod
+    def ask(cls, out: object, jobs: object) -> None:
+        """Take a notebook's ``out`` and ``jobs``. An empty value stands for the default."""
+        if jobs and not (isinstance(jobs, int) and jobs > 0):
+            raise ValueError(f"jobs must be a number of processes, or 0 for all cores: {jobs!r}")
+        cls.asked = {"jobs": jobs or None}
+        if out:
+            folder = os.path.abspath(os.path.expanduser(str(out)))
+            cls.asked |= {"folder": folder, "store": os.path.join(folder, ".metricamp", "trials")}
 
     def environment(self) -> dict[str, str]:
         """Return the variables that pass this context to another process."""

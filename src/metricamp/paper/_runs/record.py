@@ -25,9 +25,11 @@ class Claim:
     measured, expected, tolerance : float
         The value found, the value claimed, and the allowance for chance.
     verdict : {"holds", "fails", "inconclusive"}
-        At the paper's scale the report counts an inconclusive claim as failed.
+        The claim fails if its numbers contradict this, or if it is inconclusive at the paper's
+        scale.
     relation : {"=", "<", ">", "<=", ">="}
-        How `measured` should stand to `expected`.
+        How `measured` should stand to `expected`. A strict inequality must hold by more than the
+        tolerance; the others may miss by that much.
     method : str
         What was measured and where the tolerance comes from, in plain text.
     units : str, optional
@@ -36,10 +38,12 @@ class Claim:
     catches : str, optional
         A sentence on the smallest error that would make the claim fail.
     shaped : str, optional
-        A sentence on whatever in the test was chosen with results in view.
+        Whatever in the test was chosen post hoc, for the report's table of such choices.
     about : str, optional
         The paper's statement that the claim tests, by its ``id`` among the ``statements`` of
         ``report.json``. A claim with none is the book's own.
+    figure : str, optional
+        The figure that shows what is tested. The default is the last that its page published.
     """
 
     id: str
@@ -54,6 +58,7 @@ class Claim:
     catches: str = ""
     shaped: str = ""
     about: str = ""
+    figure: str = ""
 
     def __post_init__(self) -> None:
         if self.verdict not in VERDICTS:
@@ -64,6 +69,14 @@ class Claim:
             object.__setattr__(self, name, float(getattr(self, name)))
             if self.verdict == "holds" and not math.isfinite(getattr(self, name)):
                 raise ValueError(f"claim {self.id} cannot hold with {name} = {getattr(self, name)}")
+
+    def _contradicted(self) -> bool:
+        """Say whether the three numbers rule out a verdict that is not a failure."""
+        excess = self.measured - self.expected
+        lead = {"=": -abs(excess), ">": excess, "<": -excess}[self.relation[0]]
+        if self.verdict == "holds" and self.relation in ("<", ">"):
+            return lead <= abs(self.tolerance)
+        return self.verdict != "fails" and lead < -self.tolerance
 
 
 @dataclass
@@ -81,6 +94,7 @@ class Record:
     claims: dict[str, dict[str, Any]] = field(default_factory=dict)
     trials: list[dict[str, Any]] = field(default_factory=list)
     unchecked: list[str] = field(default_factory=list)
+    parameters: dict[str, Any] = field(default_factory=dict)
 
     def save(self) -> None:
         """Write the record to its folder."""
