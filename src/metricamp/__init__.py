@@ -13,7 +13,13 @@ from metricamp.channels import (
     OneBitChannel,
     PoissonChannel,
 )
-from metricamp.evolution import FixedPoint, optimal_fixed_point, replica_potential, state_evolution
+from metricamp.evolution import (
+    FixedPoint,
+    measurements_needed,
+    optimal_fixed_point,
+    replica_potential,
+    state_evolution,
+)
 from metricamp.limits import ROC, limit, mmae, mmsue, mmwse, roc
 from metricamp.metrics import PowerError, SupportError, WeightedSupportError
 from metricamp.operators import BernoulliMatrix
@@ -73,6 +79,7 @@ __all__ = [
     "cosamp",
     "gamp",
     "limit",
+    "measurements_needed",
     "mmae",
     "mmsue",
     "mmwse",

@@ -20,6 +20,8 @@ _NOISELESS = 1e-8  # a noiseless measurement's variance, as a share of the least
 _DARK_CURVATURE = 0.02  # lent to a count of 0: under 1% of what other rows give
 _SAMPLED = 2**15  # measurements that give a channel's information to about 1%
 _KINDS = 16  # of Poisson measurement, whose information is integrated exactly
+_SHORTCUTS = {"information": ("sample", "denoise"), "_denoise_in_solver": ("denoise",)}
+_SEEN = 0.01  # a sampled curvature below this share of the squared slope has missed a kink
 
 
 class Moments(NamedTuple):
@@ -30,7 +32,10 @@ class Moments(NamedTuple):
 
 
 class Channel(ABC):
-    """The distribution of y given w. A subclass gives `sample` and `denoise`."""
+    """The distribution of y given w. A subclass gives `sample` and `denoise`.
+
+    One that overrides either does not inherit its parent's closed form of `information`.
+    """
 
     needs_nonnegative: ClassVar[bool] = False
     """Whether w, and so the matrix and the prior, must not be negative."""
@@ -38,6 +43,17 @@ class Channel(ABC):
     # GAMP keeps the variance of w above this share of the noise. A kinked likelihood is curved in
     # only the few rows that fall within that variance of the kink, and enough of them must.
     _least_variance: ClassVar[float] = 1e-2
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Drop each inherited shortcut that was derived for a method since overridden."""
+        super().__init_subclass__(**options)
+
+        def age(name: str) -> int:
+            return next(i for i, base in enumerate(cls.__mro__) if name in vars(base))
+
+        for shortcut, sources in _SHORTCUTS.items():
+            if min(map(age, sources)) < age(shortcut):
+                setattr(cls, shortcut, getattr(Channel, shortcut))
 
     @abstractmethod
     def sample(self, w: ArrayLike, rng: Seed = None) -> Array:
@@ -50,8 +66,12 @@ class Channel(ABC):
     def check(self, y: Array) -> None:  # noqa: B027
         """Refuse measurements that this channel cannot produce."""
 
-    def _rows(self, which: Index | np.ndarray) -> "Channel":
+    def _rows(self, which: Index | np.ndarray | slice) -> "Channel":
         """The channel of these measurements, where its parameters differ by measurement."""
+        return self
+
+    def _repeated(self, m: int) -> "Channel":
+        """The channel of ``m`` measurements that repeat this one's in turn."""
         return self
 
     def _check_count(self, m: int) -> None:  # noqa: B027
@@ -70,20 +90,27 @@ class Channel(ABC):
         Notes
         -----
         This is E[(1 - Var(w | y, p) / variance) / variance], where p ~ N(center, spread) and
-        w ~ N(p, variance). The default averages a fixed sample, which is good to about 1%.
+        w ~ N(p, variance), given that w ≥ 0 if the channel needs it. The default averages a fixed
+        sample, which is good to about 1%.
         """
-        rng = np.random.default_rng(0)
-        p = center + np.sqrt(spread) * special.ndtri((np.arange(_SAMPLED) + 0.5) / _SAMPLED)
-        w = p + np.sqrt(variance) * rng.standard_normal(len(p))
-        y = self.sample(np.maximum(w, 0) if self.needs_nonnegative else w, rng)
-        mean, remaining = self.denoise(y, p, np.full(len(p), variance))
+        rng, channel = np.random.default_rng(0), self._repeated(_SAMPLED)
+        deviation = np.sqrt(spread + variance)
+        above = special.ndtr(center / deviation) if self.needs_nonnegative else 1
+        w = center - deviation * special.ndtri(above * (np.arange(_SAMPLED) + 0.5) / _SAMPLED)
+        p = _prediction(w, rng.standard_normal(_SAMPLED), center, spread, variance)
+        y = channel.sample(w, rng)
+        mean, remaining = channel._denoise_in_solver(y, p, np.full(_SAMPLED, variance))
         # The squared slope has the same mean as the curvature, and is the steadier at a kink.
-        curvature, slope = (1 - remaining / variance) / variance, (mean - p) / variance
-        error = np.std(slope**2) / np.sqrt(len(p))
-        agree = abs(curvature.mean() - np.mean(slope**2)) < 5 * error
-        return float(
-            np.mean(curvature if agree and curvature.std() < np.std(slope**2) else slope**2)
-        )
+        curvature, slope = (1 - remaining / variance) / variance, ((mean - p) / variance) ** 2
+        steadier = curvature.std() * slope.mean() < slope.std() * curvature.mean()
+        seen = curvature.mean() > _SEEN * slope.mean()
+        return float(np.mean(curvature if steadier and seen else slope))
+
+
+def _prediction(w: Array, noise: Array, center: float, spread: float, variance: float) -> Array:
+    """p given w, from standard normal ``noise``, if p ~ N(center, spread), w ~ N(p, variance)."""
+    known = spread / (spread + variance)
+    return center + known * (w - center) + np.sqrt(known * variance) * noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +143,13 @@ class _ByMeasurement(Channel):
     def __hash__(self) -> int:
         return hash(tuple(np.sum(value) for value in self._parameters.values()))
 
-    def _rows(self, which: Index | np.ndarray) -> Channel:
+    def _rows(self, which: Index | np.ndarray | slice) -> Channel:
         kept = {name: values[which] for name, values in self._vectors.items()}
         return replace(self, **kept) if kept else self
+
+    def _repeated(self, m: int) -> Channel:
+        counts = [len(values) for values in self._vectors.values()]
+        return self._rows(np.resize(np.arange(counts[0]), m)) if counts else self
 
     def _check_count(self, m: int) -> None:
         for name, values in self._vectors.items():
@@ -246,17 +277,23 @@ class PoissonChannel(_ByMeasurement):
         return total / len(noise)
 
     def _information(self, center: float, spread: float, variance: float) -> float:
-        nodes, weights = special.roots_hermitenorm(16)
-        p = (center + np.sqrt(spread) * nodes)[:, None, None]
-        w = np.maximum(p + np.sqrt(variance) * nodes[:, None], 0)
+        # A count tells about 1 / w, so the nodes are spread in the root of w.
+        deviation = np.sqrt(spread + variance)
+        low, high = np.sqrt(np.maximum(center + deviation * np.array([-6, 6]), 0))
+        roots, w_weights = special.roots_sh_legendre(32)
+        roots = low + (high - low) * roots
+        w_weights = w_weights * roots * np.exp(-(((roots**2 - center) / deviation) ** 2) / 2)
+        noise, p_weights = special.roots_hermitenorm(8)
+        w = roots[:, None, None] ** 2
+        p = _prediction(w, noise[:, None], center, spread, variance)
         rate = self.scale * w + self.background
         # Every count where they are few, and an even sample of them where they are many.
         y = np.round(rate) + np.maximum(np.floor(np.sqrt(rate) / 2), 1) * np.arange(-24, 25)
         possible, y = y >= 0, np.maximum(y, 0)
         chance = possible * np.exp(special.xlogy(y, rate) - rate - special.gammaln(y + 1))
-        gained = 1 - self.denoise(y, p, np.asarray(variance)).variance / variance
-        gained = np.average(gained, axis=2, weights=chance)
-        return float(weights @ gained @ weights / weights.sum() ** 2 / variance)
+        gained = 1 - self._denoise_in_solver(y, p, np.asarray(variance)).variance / variance
+        gained = np.sum(gained * chance, axis=2) / chance.sum(axis=2)
+        return float(w_weights @ gained @ p_weights / w_weights.sum() / p_weights.sum() / variance)
 
 
 @dataclass(frozen=True)
