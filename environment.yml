@@ -13,6 +13,7 @@ dependencies:
   - pandas>=2.2.2
   - scikit-learn>=1.6
   - scikit-image
+  - pywavelets
   - matplotlib-base>=3.9
   - seaborn
   - ipykernel

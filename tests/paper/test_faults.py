@@ -163,7 +163,7 @@ def test_the_growth_towards_the_limit(plant):
 
 
 def test_every_metric(plant, monkeypatch):
-    monkeypatch.setattr(lasso, "celer_path", once(lasso.celer_path))
+    monkeypatch.setattr(lasso, "lasso_path", once(lasso.lasso_path))
     backwards = "(lambda a, x: metric(x, a))"
     faults = [
         (THE_MEAN, ["own_column", "beats_lasso", "beats_refitted_lasso"]),

@@ -67,7 +67,7 @@ def test_the_conda_environment_has_the_projects_bounds():
     assert python.removeprefix("python=") in SpecifierSet(PROJECT["requires-python"])
     assert pip == {"pip": ["-e .[book,cluster]"]}
     renamed = {"matplotlib-base": "matplotlib", "dask-core": "dask", "distributed": "dask"}
-    ours = {(each.name, each.specifier) for each in REQUIREMENTS}
+    ours = {(each.name.lower(), each.specifier) for each in REQUIREMENTS}
     for each in map(Requirement, named):
         assert (renamed.get(each.name, each.name), each.specifier) in ours
 

@@ -1,5 +1,6 @@
 """Notebooks outside the book: their Markdown, and the cells that open them."""
 
+import importlib.metadata
 import importlib.util
 import subprocess
 from pathlib import Path
@@ -48,31 +49,48 @@ def test_a_source_opens_with_how_to_run_it(file):
     assert old == new, "run: python -m metricamp.paper._publish.standalone"
 
 
-def installs(opened, monkeypatch, *, present=False, pasted=None):
-    """Run the install cell, and return what it asks of pip."""
+def installs(opened, monkeypatch, *, missing="metricamp", pasted=None):
+    """Run the install cell, and return what it asks of pip. `.ci/installs` runs the real one."""
     calls = []
     with monkeypatch.context() as patch:
-        patch.setattr(importlib.util, "find_spec", lambda name: present)
+        patch.setattr(importlib.util, "find_spec", lambda name: name != missing)
+        patch.setattr(importlib.metadata, "distributions", lambda name: [name != missing])
         patch.setattr(subprocess, "run", lambda command, check: calls.append(" ".join(command[2:])))
         exec(opened.cells[1].source, {"input": lambda _: pasted})
     return calls
 
 
+COLAB, GITHUB = "https://colab.research.google.com/github/a/b.c", "https://github.com/a/b.c"
+
+
 @pytest.mark.parametrize(
-    ("pasted", "revision"),
+    ("pasted", "source"),
     [
-        ("https://colab.research.google.com/github/a/b.c/blob/123/notebooks/n.ipynb#x=y", "123"),
-        ("https://github.com/a/b.c", "HEAD"),
+        (f"{COLAB}/blob/123/notebooks/n.ipynb#x=y", f"{GITHUB}@123"),
+        (f"{COLAB}/blob/feature/x/notebooks/n.ipynb", f"{GITHUB}@feature/x"),
+        (f"{COLAB}/blob/feature%2Fx/notebooks/n.ipynb", f"{GITHUB}@feature/x"),
+        (f"{COLAB}/blob/HEAD/notebooks/n.ipynb", GITHUB),
+        (f" {GITHUB}/ ", GITHUB),
+        (f"{GITHUB}/tree/feature/x?tab=readme", f"{GITHUB}@feature/x"),
+        (f"{GITHUB}@v1", f"{GITHUB}@v1"),
+        ("file:///a/clone", "file:///a/clone"),
     ],
 )
-def test_a_launched_source_installs_from_where_it_was_opened(monkeypatch, pasted, revision):
+def test_a_launched_source_installs_from_where_it_was_opened(monkeypatch, pasted, source):
     standalone.open_source(opened := notebook())
     assert installs(opened, monkeypatch, pasted=pasted) == [
-        f"pip install --quiet metricamp[book] @ git+https://github.com/a/b.c@{revision}"
+        f"pip install --quiet metricamp[book] @ git+{source}"
     ]
-    assert installs(opened, monkeypatch, present=True) == []
-    with pytest.raises(AssertionError, match="names no repository"):
+
+
+def test_the_first_cell_installs_only_what_is_missing(monkeypatch):
+    standalone.open_source(opened := notebook())
+    assert installs(opened, monkeypatch, missing=None) == []
+    assert installs(opened, monkeypatch, missing="tqdm") == ["pip install --quiet metricamp[book]"]
+    with pytest.raises(ValueError, match="names no repository"):
         installs(opened, monkeypatch, pasted="metricamp")
+    standalone.open_download(opened, Repository(GITHUB, "HEAD"), "paper")
+    assert "HEAD" not in nbformat.writes(opened)
 
 
 def test_a_download_installs_from_the_builds_address_without_asking(monkeypatch):

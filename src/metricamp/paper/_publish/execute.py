@@ -82,8 +82,8 @@ def _assign(notebook: nbformat.NotebookNode, values: dict[str, Any]) -> None:
     statement: Any
     for statement in reversed(ast.parse(cell.source).body):
         (target,), old = getattr(statement, "targets", None) or [statement.target], statement.value
-        new = unset.pop(target.id, values[target.id])
-        if json.dumps(ast.literal_eval(old)) != json.dumps(new):
+        new = unset.pop(target.id, values.get(target.id))
+        if target.id in values and json.dumps(ast.literal_eval(old)) != json.dumps(new):
             before, after = lines[old.lineno - 1], lines[old.end_lineno - 1]
             line = before[: old.col_offset] + repr(new).encode() + after[old.end_col_offset :]
             lines[old.lineno - 1 : old.end_lineno] = [line]
@@ -158,6 +158,7 @@ class _Run:
             "IPYTHONDIR": str(self.progress.with_suffix(".ipython")),  # no start-up scripts
             "PYTHONUTF8": "1",
             "MPLBACKEND": "module://matplotlib_inline.backend_inline",
+            "MATPLOTLIBRC": os.devnull,  # the same figures, whoever builds them
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, search_path)),
         }
 

@@ -20,23 +20,31 @@ _LABEL = re.compile(r"^\([\w-]+\)=\n|(?<=\$\$) \([\w-]+\)$", re.M)
 _ROLE_OR_CODE = re.compile(r"(\{[\w:-]+\})?(`+).+?\2", re.S)
 _LOCAL_LINK = re.compile(r"(?<![!\\])\[([^][]+)\]\((?!https?:)[^()\s]+\.\w+(?:#[\w-]+)?\)")
 
-# Not %pip, which carries on after a failure.
+# Not %pip, which carries on after a failure. The bare name is asked for only once it is installed.
 _INSTALL = """\
 import subprocess
 import sys
-from importlib.util import find_spec
+from importlib import invalidate_caches, metadata, util
 
-if not find_spec("metricamp"):
-    {}
-    pip = [sys.executable, "-m", "pip", "install", "--quiet"]
-    subprocess.run([*pip, f"metricamp[book] @ git+{{source}}"], check=True)"""
+needs = "metricamp cloudpickle joblib jsonschema psutil pywt seaborn skimage sklearn spgl1 tqdm"
+if not all(map(util.find_spec, needs.split())):
+    package = "metricamp[book]"
+    if not any(metadata.distributions(name="metricamp")):
+        {}
+        package += " @ git+" + source
+    subprocess.run([sys.executable, "-m", "pip", "install", "--quiet", package], check=True)
+    invalidate_caches()"""
 # A source notebook cannot know which repository it was opened from.
 _ASK = r"""import re
+        from urllib.parse import unquote
 
-    address = input("To install metricamp, paste this page's address from the browser: ")
-    found = re.search(r"github(?:\.com)?/([\w.-]+/[\w.-]+)(?:/blob/([\w.-]+))?", address)
-    assert found, "that address names no repository on GitHub"
-    source = "https://github.com/" + found[1] + "@" + (found[2] or "HEAD")"""
+        source = input("To install metricamp, paste this page's address from the browser: ").strip()
+        page = r"github(?:\.com)?/([\w.-]+/[\w.-]+)(?:/blob/(.+)/notebooks/|/tree/([^?#]+)|(@.+))?"
+        if found := re.search(page, unquote(source)):
+            revision = (found[2] or found[3] or found[4] or "HEAD").strip("@/")
+            source = f"https://github.com/{found[1]}@{revision}".removesuffix("@HEAD")
+        if "://" not in source:
+            raise ValueError("that address names no repository")"""
 
 
 def flatten(notebook: NotebookNode, text_of: Callable[[str], str]) -> None:
@@ -58,6 +66,7 @@ def open_download(notebook: NotebookNode, repository: Repository | None, scale: 
     """Begin an executed notebook with how to run it, and where its numbers come from."""
     note = f"The numbers in the text are from a {scale}-scale build, and do not follow a rerun."
     source = f"{repository.url}@{repository.revision}" if repository else ""
+    source = source.removesuffix("@HEAD")  # which pip cannot check out
     _open(notebook, note, _INSTALL.format(f"source = {source!r}") if source else "", source)
 
 

@@ -3,13 +3,14 @@
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
 
 import numpy as np
-from celer import Lasso
 from scipy.sparse.linalg import aslinearoperator
 from scipy.special import expit, logit
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import orthogonal_mp
+from sklearn.linear_model import Lasso, orthogonal_mp
 from spgl1 import spgl1
 
 from metricamp._common.checks import Array
@@ -56,8 +57,16 @@ def rival_runs(system: GaussianSystem, instance: Instance) -> Iterator[Run]:
     norms = np.sqrt(np.einsum("ij,ij->j", phi, phi))
     # Two standard deviations of the noise in phi.T @ y is about the best for squared error.
     penalty = 2 * np.sqrt(system.noise_variance) * norms.mean() / system.m
-    for budget in (2, 4, 6, 8, 12):
-        yield "celer Lasso", budget, partial(_celer, phi, y, penalty, budget)
+    if find_spec("celer"):  # the extra `rivals`, which not every system can install
+        method, model, budgets = "celer Lasso", import_module("celer").Lasso, (2, 4, 6, 8, 12)
+    else:
+        method, model, budgets = (
+            "Lasso (scikit-learn)",
+            partial(Lasso, copy_X=False),
+            (5, 10, 20, 40, 80),
+        )
+    for budget in budgets:
+        yield method, budget, partial(_lasso, model, phi, y, penalty, budget)
     phi /= norms
     for share in (0.25, 0.5, 0.75, 0.9, 1):
         budget = max(round(share * np.count_nonzero(instance.x)), 1)
@@ -70,10 +79,10 @@ def _spgl1(phi: Array, y: Array, noise_variance: float, iterations: int) -> Arra
     return spgl1(operator, y, sigma=np.sqrt(len(y) * noise_variance), iter_lim=iterations)[0]
 
 
-def _celer(phi: Array, y: Array, penalty: float, iterations: int) -> Array:
+def _lasso(model: Callable, phi: Array, y: Array, penalty: float, iterations: int) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # it is stopped early on purpose
-        return Lasso(penalty, max_iter=iterations, fit_intercept=False).fit(phi, y).coef_
+        return model(penalty, max_iter=iterations, fit_intercept=False).fit(phi, y).coef_
 
 
 def _omp(phi: Array, y: Array, norms: Array, nonzeros: int) -> Array:
