@@ -291,3 +291,14 @@ def test_y_is_left_out_of_a_table_that_holds_both(saved):
 def test_files_that_do_not_match(saved, y, message):
     with pytest.raises(ValueError, match=message):
         read_problem(saved(each_line("x{1},{0}")), saved(y, "y.csv"))
+
+
+@pytest.mark.parametrize("name", ["dry\nmass", "dry\n\nmass", "fat\n% of mass", "a\n# of b"])
+def test_a_line_break_in_quotes_is_no_blank_line(name, tmp_path):
+    (file := tmp_path / "a.csv").write_text(f'id,"{name}",y\n"p\n1",1.5,2\nq,3,4.5\nr,-1,7\n')
+    table = read(file)
+    assert table.values.tolist() == [[1.5, 2], [3, 4.5], [-1, 7]]
+    assert [note.partition(": ")[2] for note in table.notes] == [
+        "took line 1 for a header",
+        "took column 1 ('id') for row labels",
+    ]

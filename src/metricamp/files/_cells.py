@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,8 @@ _FAULTS: dict[Any, str] = {
     MISSING: "not a finite number; fill the gap or remove the row",
     r"\(?[-+\d.e ]*\d[ij]\)?|\([-+\d.e]+,[-+\d.e]+\)": f"so the file {COMPLEX}",
     r"[-+]?\d{1,3}([.,'\s]\d{3})+([.,]\d*)?": "so save the file without thousands separators",
-    "=.+": "a formula with no stored value; open the file in a spreadsheet and save it",
+    "=.+": "a formula with no stored value. Open the file in a spreadsheet, recalculate it "
+    "(Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 in LibreOffice), and then save it",
     DATE: "a date or a time, which is not a number",
     "(?s:.*)": "which is not a number",
 }
@@ -69,6 +70,9 @@ class Grid:
     separator: str = SEPARATOR
     delimiter: str = ""  # as it is in the file; a sheet has none
     quoted: bool = False  # the first column is in quotes and the last is not, as R writes labels
+    continued: set[int] = field(default_factory=set)  # lines that a quoted cell runs on to
+    summaries: list[tuple[int, int]] = field(default_factory=list)  # cells that sum their column
+    notes: list[str] = field(default_factory=list)
 
     def cells(self, line: int, width: int = 0) -> list[str]:
         """Give the cells up to the last that is not empty, padded to `width`."""
@@ -77,6 +81,14 @@ class Grid:
 
     def length(self, line: int) -> int:
         return self.rows[line].count(self.separator) + 1
+
+    def is_text(self, line: int, column: int) -> bool:
+        """Whether the cell is stored as text, so that its decimal mark may be in doubt."""
+        return True
+
+    def fault_near(self, line: int, column: int, message: str) -> FileError:
+        """An error whose message quotes the cell."""
+        return FileError(message, line)
 
     def fault(self, line: int, column: int, message: str) -> FileError:
         return FileError(f"column {column + 1} {message}", line)

@@ -63,9 +63,11 @@ class Variable(NamedTuple):
     load: Callable[[], Any] | None = None
     stored: int | None = None  # the entries of a sparse matrix
     fields: Callable[[], dict[str, Any]] = dict
+    aside: str = ""  # why it is read only when it is named
 
     def __str__(self) -> str:
-        return ascii(f"{describe(self.shape)} {self.kind}".strip())[1:-1]
+        aside = f" ({self.aside})" if self.aside else ""
+        return ascii(f"{describe(self.shape)} {self.kind}{aside}".strip())[1:-1]
 
 
 def describe(shape: Sequence[int]) -> str:

@@ -53,11 +53,14 @@ def find_layout(grid: Grid, header: bool | None) -> tuple[list[int], list[str], 
     reports = {
         "skipped the text on line {}": [n for n in above if n != line],
         "skipped the comment on line {}": sorted(comments - {line}),
-        "skipped the blank line {}": sorted({*range(1, max(grid.rows) + 1)}.difference(filled)),
+        "skipped the blank line {}": sorted(
+            {*range(1, max(grid.rows) + 1)} - {*filled} - grid.continued
+        ),
         "took line {} for data, not a comment": sorted(marked - comments - {*above}),
         "took line {} for a header": [line] if line else [],
     }
-    return lines, names, [note.format(listing(which)) for note, which in reports.items() if which]
+    notes = [note.format(listing(which)) for note, which in reports.items() if which]
+    return lines, names, grid.notes + notes
 
 
 def counts_from(start: int, values: Array) -> bool:

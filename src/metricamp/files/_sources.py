@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -49,7 +50,7 @@ def read(source: Source, *, decimal: str | None = None, header: bool | None = No
         told from the contents: NumPy, MATLAB, Octave's text, Matrix Market, Excel or delimited
         text, each gzipped or not.
     decimal : {"point", "comma"}, optional
-        The decimal mark of delimited text, for a file that leaves it in doubt.
+        The decimal mark of numbers that are stored as text, for a file that leaves it in doubt.
     header : bool, optional
         Whether a first line of numbers names the columns, for a file that leaves it in doubt.
 
@@ -158,8 +159,12 @@ def _variables(stream: IO[bytes], path: Path, decimal: str | None) -> dict[str, 
 def _choose(variables: dict[str, Variable], selector: str, path: Path) -> tuple[str, Variable, str]:
     """Find the variable, field or sheet that `selector` starts with, and the rest of it."""
     name, _, rest = (selector, "", "") if selector in variables else selector.partition(":")
-    if name not in variables and len(variables) == 1:
-        [(only, variable)] = variables.items()
+    offered = {key: variable for key, variable in variables.items() if not variable.aside}
+    if name not in variables and len(offered) == 1:
+        [(only, variable)] = offered.items()
+        if aside := [f"{quote(key)} ({v.aside})" for key, v in variables.items() if v.aside]:
+            note = f"left out the sheet {_contents.listing(aside)}"
+            return only, variable._replace(load=partial(_noted, variable, note)), selector
         if not only or variable.kind in TABLES or re.fullmatch(r"transposed|[\d-]*", name):
             name, rest = only, selector
     if name in variables and variables[name].load:
@@ -173,12 +178,18 @@ def _choose(variables: dict[str, Variable], selector: str, path: Path) -> tuple[
         problem = f"is a struct. Use save -struct, or name a field, as {path}:NAME"
     else:
         noun = "sheet" if any(v.kind == "sheet" for v in variables.values()) else "variable"
-        problem = f"has no {noun} {quote(name)}" if name else f"holds several {noun}s"
+        problem = f"holds several {noun}s" if offered else "has numbers only in hidden sheets"
+        problem = f"has no {noun} {quote(name)}" if name else problem
         problem += f". Name one of these, as {path}:NAME"
     lines = [f"  {ascii(key)[1:-1]}: {variable}" for key, variable in variables.items()]
     if unread := [quote(k) for k, v in variables.items() if not v.load and v.fields is dict]:
         lines.append(f"{_contents.listing(unread)} cannot be read. {_CURE}")
     raise FileError("\n".join([problem, *lines]) if variables else "holds no numbers")
+
+
+def _noted(sheet: Any, note: str) -> Any:
+    grid = sheet.load()
+    return replace(grid, notes=[note, *grid.notes])
 
 
 def _select(table: Table, selector: str | None) -> Table:

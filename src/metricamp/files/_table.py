@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from metricamp.files._layout import ID_NAME, SPOILT, are_ids, counts_from, find_
 _INDEX_NAME = re.compile(r"(?i)|unnamed: 0|index|row(\.?names)?|id")
 _COUNTER_NAME = re.compile(r"(?i)(.*[ _])?(no\.?|nr\.?|number)|[in#]")
 _SUMMARY = re.compile(r"(?i)(grand )?totals?|sum|mean|average")
+_TOTALS = "so this is a row of totals, not a measurement; remove the row"
 
 
 def read_table(grid: Grid, selector: str | None, decimal: str | None, header: bool | None) -> Table:
@@ -51,17 +53,21 @@ def read_table(grid: Grid, selector: str | None, decimal: str | None, header: bo
         for row, c in np.argwhere(~gaps[:, left_out])[:1]:
             raise grid.fault(lines[row], left_out[c], "has a number here, but text on most lines")
         columns = [c for c in range(first + indexed, width) if c not in left_out]
+    for line, c in (cell for cell in grid.summaries if cell[0] in lines):
+        raise grid.fault(line, c, f"sums up its column, {_TOTALS}")
     for row, c in np.argwhere(gaps[:, columns])[:1] if texts else ():
         raise grid.fault(lines[row], columns[c], why_not_a_number(texts[columns[c]][row]))
     for line in lines[1:][-3:]:
         if _SUMMARY.fullmatch(label := grid.cells(line, width)[first]):
             raise grid.fault(line, first, f"is {quote(label)}, like a summary; remove the row")
-    if commas := bool(grid.delimiter) and _has_decimal_commas(grid, lines, columns, decimal):
+    if _ends_with_sums(values[:, ~gaps.any(axis=0)]):
+        raise grid.fault(lines[-1], width - 1, f"is the sum of its column, {_TOTALS}")
+    if commas := _has_decimal_commas(grid, lines, columns, decimal):
         notes.append("read commas as decimal marks")
     if "\ufffd" in "".join(names):
         notes.append("replaced letters of the header that are not UTF-8")
 
-    labels = []
+    labels, present = [], grid.rows.keys() | grid.continued
     for c in sorted({first, *words, *(c for c in range(width) if ID_NAME.fullmatch(names[c]))}):
         leading = c == first and bool(indexed)
         if columns != [c] and (leading or c in texts or are_ids(values[:, c])):
@@ -75,10 +81,17 @@ def read_table(grid: Grid, selector: str | None, decimal: str | None, header: bo
         commas,
         columns,
         labels,
-        next((n for n in range(lines[0], lines[-1]) if n not in grid.rows), None),
+        next((n for n in range(lines[0], lines[-1]) if n not in present), None),
         _bare=not named,
         _doubt=header is None and not named and stands_apart(values),
     )
+
+
+def _ends_with_sums(values: Array) -> bool:
+    """Tell totals from a row of ones under a design of zeros and ones, which is a measurement."""
+    if len(values) < 4 or not np.allclose(values[:-1].sum(axis=0), values[-1], rtol=1e-6, atol=0):
+        return False
+    return sum(len(np.unique(column)) > 2 for column in values[:-1].T) > 1
 
 
 def _is_text(cell: str) -> bool:
@@ -108,24 +121,26 @@ def _are_labels(values: Array, cells: list[str] | None, name: str | None) -> boo
 def _has_decimal_commas(grid: Grid, lines: list[int], columns: list[int], told: str | None) -> bool:
     """Check that a file has one decimal mark, which cannot be a thousands separator."""
 
-    def holding(mark: str) -> Iterator[tuple[int, str]]:
+    def holding(mark: str) -> Iterator[tuple[int, str, int]]:
         for line in (line for line in lines if mark != grid.separator and mark in grid.rows[line]):
             cells = grid.cells(line)
-            yield from ((line, cells[c]) for c in columns if mark in cells[c])
+            found = (c for c in columns if mark in cells[c] and grid.is_text(line, c))
+            yield from ((line, cells[c], c) for c in found)
 
     if not (found := sorted(filter(None, (next(holding(mark), None) for mark in ".,")))):
         return False
-    line, cell = found[-1]
+    line, cell, column = found[-1]
+    fault = partial(grid.fault_near, line, column)
     mark, name = (",", "comma") if "," in cell else (".", "point")
     if found[1:]:
         cure = "use one decimal mark and no thousands separators"
-        raise FileError(f"{quote(cell)} has a {name}, unlike {quote(found[0][1])}; {cure}", line)
+        raise fault(f"{quote(cell)} has a {name}, unlike {quote(found[0][1])}; {cure}")
     if told not in (None, name):
-        raise FileError(f"{quote(cell)} has a {name}, but the decimal mark is set to {told}", line)
+        raise fault(f"{quote(cell)} has a {name}, but the decimal mark is set to {told}")
     # Semicolons go with decimal commas, and every other delimiter with decimal points.
     unusual = told is None and (mark == ".") == (grid.delimiter == ";")
-    grouped = all(re.fullmatch(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", c) for _, c in holding(mark))
-    if unusual and grouped and (mark == "," or any(mark not in c for _, c in holding(""))):
+    grouped = all(re.fullmatch(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", c) for _, c, _ in holding(mark))
+    if unusual and grouped and (mark == "," or any(mark not in c for _, c, _ in holding(""))):
         cure = "Set the decimal mark (--decimal), or save the file without thousands separators"
-        raise FileError(f"{quote(cell)} could have decimals or thousands. {cure}", line)
+        raise fault(f"{quote(cell)} could have decimals or thousands. {cure}")
     return mark == ","

@@ -58,15 +58,20 @@ def text_grid(stream: IO[bytes], decimal: str | None) -> Grid:
     special = (row for row in rows.values() if '"' in row or "#" in row)
     if delimiter != " " and all(REMARK.match(row) and '"' not in row for row in special):
         return Grid(rows, delimiter, delimiter)
-    # A quote in a comment opens nothing, but one in a cell may be closed on a later line.
-    lines = (row.replace('"', "") if REMARK.match(row) else row for row in rows.values())
-    numbers, reader, grid = list(rows), _reader(lines, delimiter), Grid({}, SEPARATOR, delimiter)
-    for cells in reader:
-        line = numbers[reader.line_num - 1]
+    numbers, grid, done = list(rows), Grid({}, SEPARATOR, delimiter), 0
+
+    def lines() -> Iterator[str]:
+        # A quote in a comment opens nothing, but one in a cell may be closed on a later line.
+        for i, row in enumerate(rows.values()):
+            yield row.replace('"', "") if i == done and REMARK.match(row) else row
+
+    for cells in (reader := _reader(lines(), delimiter)):
+        line, last, done = numbers[done], numbers[reader.line_num - 1], reader.line_num
+        grid.continued.update(range(line + 1, last + 1))
         # A cell in quotes starts no comment, so a kind of white space hides its mark.
         quoted = rows[line].lstrip().startswith('"') and any(cells)
         grid.rows[line] = "\f" * quoted + _uncommented(cells, delimiter)
-        grid.quoted = quoted and not rows[line].rstrip().endswith('"')
+        grid.quoted = quoted and not rows[last].rstrip().endswith('"')
     return grid
 
 
