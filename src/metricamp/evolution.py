@@ -137,6 +137,7 @@ def measurements_needed(
     """
     if checks.number("error", error) <= 0:
         raise ValueError(f"error must be positive: no number of measurements reaches {error:g}")
+    checks.count("n", n)
     checks.instance("channel", channel, Channel)
     if channel._repeated(1) is not channel:
         raise ValueError("the channel has a value for each measurement: give one for all")
