@@ -203,7 +203,7 @@ def test_a_bad_metric_gets_an_error_that_says_why(metric, cause):
     ("q", "mu", "cause"),
     [
         ([0, np.nan], 1, r"q\[1\] is nan"),
-        ([1j], 1, "complex"),
+        ([1], 1j, "complex"),
         ([0], 0, "mu is 0.0"),
         ([0, 1], [1, np.nan], r"mu\[1\]"),
         ([0, 1], [1, 1, 1], r"\(3,\).*\(2,\)"),

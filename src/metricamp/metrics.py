@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from metricamp._common import checks
 from metricamp._common.checks import Array
 
 Metric: TypeAlias = Callable[[Any, Any], Any]
+_Kind = TypeVar("_Kind")
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,8 @@ class PowerError:
         object.__setattr__(self, "exponent", checks.positive("exponent", self.exponent))
 
     def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> Array:
-        error = np.abs(np.subtract(estimate, truth, dtype=np.float64))
+        dtype = complex if np.iscomplexobj(estimate) or np.iscomplexobj(truth) else float
+        error = np.abs(np.subtract(estimate, truth, dtype=dtype))
         # One of the paper's exponents, for which a root is several times quicker than a power.
         return error * np.sqrt(error) if self.exponent == 1.5 else error**self.exponent
 
@@ -48,3 +50,15 @@ class WeightedSupportError:
     def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> Array:
         weight = np.where(np.equal(truth, 0), self.beta, 1 - self.beta)
         return weight * SupportError()(estimate, truth)
+
+
+def _computes_as(metric: Metric, kind: type[_Kind]) -> TypeGuard[_Kind]:
+    """Whether a closed form for ``kind`` holds: a subclass may compute something else."""
+    return isinstance(metric, kind) and type(metric).__call__ is kind.__call__
+
+
+def _support_weight(metric: Metric) -> float | None:
+    """A support error's weight on false positives, as a share of both weights."""
+    if _computes_as(metric, WeightedSupportError):
+        return metric.beta
+    return 0.5 if _computes_as(metric, SupportError) else None

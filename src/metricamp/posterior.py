@@ -1,59 +1,104 @@
 """The posterior of the scalar Gaussian channels, and the questions that can be put to it."""
 
+import copy
+import warnings
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from metricamp._common import checks
 from metricamp._common.checks import Array, Index
-from metricamp._scalar.interpolation import Stencil, tabulate, zones
-from metricamp._scalar.loss import HUGE, Loss
-from metricamp._scalar.minimise import Risk
-from metricamp.metrics import Metric, PowerError, SupportError, WeightedSupportError
-from metricamp.priors import Denoised, GroupedPrior, Mixture, Prior, _at, _log_density, log_normal
+from metricamp._scalar.belief import Belief, Denoised, at
+from metricamp._scalar.estimator import Channels, Estimator
+from metricamp._scalar.gaussians import Gaussians, squared
+from metricamp.metrics import Metric, PowerError, _computes_as
+from metricamp.priors import Prior
 
-_STENCIL = Stencil(9)
+
+class _Block(NamedTuple):
+    """Entries that share a prior, or all of them where each has a belief of its own."""
+
+    entries: Index | slice
+    belief: Belief
+    channels: Channels | None
 
 
 class Posterior:
     """What is known of x after seeing ``q = x + N(0, mu)``, entry by entry.
+
+    ``posterior[index]`` is the posterior of some entries, by any NumPy index.
 
     Parameters
     ----------
     prior
         The distribution of each entry of x, or a `GroupedPrior`.
     q
-        The outputs of the scalar channels. Every result has the shape of ``q``.
+        The outputs of the scalar channels. Every result has the shape of ``q``. If they are
+        complex, so is x: the prior must be made of Gaussians centred on zero, and these and the
+        noise are circular, with each variance that of both parts together.
     mu
         Their noise variance: one number, or one for each entry. Where it is infinite, the posterior
         is the prior.
+
+    Notes
+    -----
+    After `recover`, put questions to the posterior itself: one rebuilt from its ``prior``, ``q``
+    and ``mu`` may differ. ``q`` and ``mu`` are in each column's own units, but a learned ``prior``
+    is in those of a column of median norm, and after the sampler all three are only summaries.
+
+    The sampler also allows for a background of effects too small to tell from noise. Such a value
+    counts as zero in `p_nonzero` and wherever a metric tests whether the truth is zero. It keeps
+    its size in everything else, so the median may be a small number where the support is empty.
     """
 
     def __init__(self, prior: Prior, q: ArrayLike, mu: ArrayLike) -> None:
         checks.instance("prior", prior, Prior)
-        q, mu = checks.finite("q", q), checks.real("mu", mu).astype(np.float64)
+        q, mu = _finite("q", q), checks.real("mu", mu).astype(np.float64)
         if q.size == 0:
             raise ValueError("q is empty")
         if mu.ndim and mu.shape != q.shape:
             raise ValueError(f"mu has shape {mu.shape} but q has shape {q.shape}")
         checks.refuse("mu", mu, ~(mu > 0), "a variance must be positive")
         checks.refuse("q", q, np.abs(q) > 1e140 * np.sqrt(mu), "that is too large for this mu")
-        if isinstance(prior, GroupedPrior) and type(self) is Posterior:
-            prior._groups.check(q.size)
-            self.__class__ = _GroupedPosterior
+        prior._check(q)
         q.flags.writeable = mu.flags.writeable = False  # results are cached
         self.prior, self.q = prior, q
         self.mu: float | Array = mu if mu.ndim else float(mu)
-        self._q = np.where(np.isinf(mu), 0.0, q).ravel()
-        mu = np.ravel(
-            np.where(np.isinf(mu), prior._uninformative_mu, mu) if np.isinf(mu).any() else mu
+        self._own_belief: Belief | None = None  # where it is not that of these channels
+
+    @classmethod
+    def _of(
+        cls, prior: Prior, q: Array, mu: ArrayLike, parts: Gaussians, large: Array | None = None
+    ) -> Self:
+        """The posterior whose entries are these Gaussians, with the rest of their weight at zero.
+
+        The channels only summarise it. Complex centres must lie on the line through 0 and q.
+        """
+        posterior = cls(prior, q, mu)
+        if posterior._complex:
+            parts = parts._replace(centres=np.real(parts.centres / posterior._phase) + 0j)
+        posterior._own_belief = Belief.of(
+            np.maximum(1 - parts.weights.sum(axis=0), 0), parts, large
         )
-        self._mu: float | Array = float(mu[0]) if (mu == mu[0]).all() else mu
+        return posterior
 
     def __repr__(self) -> str:
-        return f"Posterior({self.prior!r}, {self.q.size} entries, mu={np.median(self.mu):.4g})"
+        mu = np.median(self.mu) if self.q.size else np.nan
+        return f"Posterior({self.prior!r}, {self.q.size} entries, mu={mu:.4g})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies and pickles leave out what is cached."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+    def __getitem__(self, index: Any) -> Self:
+        return self._take(np.asarray(self._numbers[index]))
 
     @property
     def mean(self) -> Array:
@@ -70,6 +115,19 @@ class Posterior:
         """P(x ≠ 0 | q)."""
         return self._shaped(self._moments.p_nonzero)
 
+    @property
+    def real(self) -> "Posterior":
+        """The posterior of the real parts."""
+        return self._part(np.real) if self._complex else self
+
+    @property
+    def imag(self) -> "Posterior":
+        """The posterior of the imaginary parts, which for a real signal are surely zero."""
+        if self._complex:
+            return self._part(np.imag)
+        zeros = np.zeros(self.q.size)
+        return self._with(Belief.given(np.zeros(1), np.ones((1, 1)), zeros, 1.0), zeros, self.mu)
+
     def estimate(self, metric: Metric) -> Array:
         """The estimate with the least expected error: the paper's metric-optimal step.
 
@@ -77,7 +135,14 @@ class Posterior:
         ----------
         metric
             Any function ``d(estimate, truth)``, on arrays or on scalars. It may be non-convex,
-            asymmetric or discontinuous, and may return ``inf`` to forbid an estimate.
+            asymmetric or discontinuous, and may return ``inf`` to forbid an estimate. One that is
+            not a sum or a mean over the entries draws a warning. For a complex signal it must be
+            a support error, or grow with ``abs(estimate - truth)``.
+
+        Raises
+        ------
+        ValueError
+            If the expected error has no minimum, or cannot be integrated.
 
         Notes
         -----
@@ -85,200 +150,192 @@ class Posterior:
         error, the median for absolute error, and a threshold on P(x ≠ 0 | q) for support errors.
         Otherwise it is searched for, to about 1e-5 of the least risk.
         """
-        match metric:
-            case PowerError(exponent=2):
-                return self.mean
-            case PowerError(exponent=1):
-                return self.quantile(0.5)
-            case SupportError():
-                return self._shaped(self._detect(0.5))
-            case WeightedSupportError(beta=beta):
-                return self._shaped(self._detect(beta))
-        return self._shaped(self._search(self._loss(metric)))
+        if _is_squared(metric):
+            return self.mean
+        found = self._gather(lambda block: Estimator(*block[1:], metric).estimate(), self.q.dtype)
+        return found * self._shaped(self._phase) if self._complex else found
 
     def risk(self, metric: Metric, estimate: ArrayLike | None = None) -> Array:
         """Each entry's expected error E[d(estimate, x) | q], by default of the best estimate."""
-        guess = self._checked(self.estimate(metric) if estimate is None else estimate)
-        match metric:
-            case PowerError(exponent=2):
-                return self._shaped(self._moments.variance + (guess - self._moments.mean) ** 2)
-            case SupportError() | WeightedSupportError():
-                if_zero, if_nonzero = metric(guess, 0.0), metric(guess, 1.0)
-                return self._shaped(self._p_zero * if_zero + self._moments.p_nonzero * if_nonzero)
-        risk = self._risk(self._loss(metric), self._q, self._mu, guess)
-        return self._shaped(np.where(risk > 1e-30 * HUGE, np.inf, risk))
+        guess = self.estimate(metric) if estimate is None else estimate
+        guess = _finite("estimate", guess) if self._complex else checks.finite("estimate", guess)
+        if guess.ndim and guess.shape != self.q.shape:
+            raise ValueError(f"estimate has shape {guess.shape} but q has shape {self.q.shape}")
+        if _is_squared(metric):
+            return np.asarray(self.variance + squared(guess - self.mean))
+        flat = np.broadcast_to(guess, self.q.shape).ravel() * np.conj(self._phase)
+        return self._gather(lambda block: Estimator(*block[1:], metric).risk(flat[block.entries]))
 
-    def quantile(self, level: float) -> Array:
-        """The least x with P(entry ≤ x | q) ≥ ``level``. Often this is an atom, such as 0."""
-        if not 0 < checks.number("level", level) < 1:
-            raise ValueError(f"level must be in (0, 1), got {level}")
-        prior, q, mu = self.prior, self._q, np.broadcast_to(self._mu, self._q.shape)
-        _, atom_weights, slab_weight, _ = self._mixture
-        if prior.slab is None:
-            passed = (np.cumsum(atom_weights, axis=0)[:-1] < level).sum(axis=0)
-            return self._shaped(prior.atoms.values[passed])
+    def quantile(self, level: ArrayLike) -> Array:
+        """The least x with P(entry ≤ x | q) ≥ ``level``. Often this is an atom, such as 0.
 
-        result = np.full(len(q), np.nan)
-        left = np.full(len(q), level)  # the level, less the atoms that lie below the quantile
-        for value, weight in zip(prior.atoms.values, atom_weights, strict=True):
-            # The slab's share below the atom matters only where it could tip the balance.
-            below = np.zeros(len(q))
-            unsure = (slab_weight >= left) | (weight < left)
-            if unsure.any():
-                cdf = _in_batches(prior._slab_cdf, q[unsure], mu[unsure], np.array(value))
-                below[unsure] = slab_weight[unsure] * cdf
-            result[np.isnan(result) & (below < left) & (left <= below + weight)] = value
-            left = np.where(below < left, left - weight, left)
-        rest = np.isnan(result)
-        if rest.any():
-            within = np.clip(left[rest] / slab_weight[rest], 1e-300, 1 - 1e-16)
-            result[rest] = _in_batches(prior._slab_quantile, q[rest], mu[rest], within)
-        return self._shaped(result)
+        ``level`` is a number, or has one for each entry. Where an estimate that is too low costs
+        c times as much as one that is too high, the best is at the level c / (1 + c).
+        """
+        level = checks.finite("level", level)
+        checks.refuse("level", level, (level <= 0) | (level >= 1), "a level must be in (0, 1)")
+        return self._at("level", level, Belief.quantile)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(entry ≤ ``x`` | q), where ``x`` is a number or has one for each entry."""
+        x = checks.real("x", x).astype(np.float64)
+        checks.refuse("x", x, np.isnan(x), "it must be a number")
+        return self._at("x", x, Belief.cdf)
 
     def density(self, x: ArrayLike) -> Array:
         """The density of the continuous part at ``x``, which is broadcast against ``q``.
 
         It integrates to 1 less the weight of the atoms.
         """
-        x, slab = checks.finite("x", x), self.prior.slab
-        if slab is None:
-            return np.zeros(np.broadcast_shapes(x.shape, self.q.shape))
-        q, mu = self._shaped(self._q), self._shaped(np.broadcast_to(self._mu, self._q.shape))
-        log_prior = _log_density(slab, x) + np.log1p(-self.prior.atoms.probabilities.sum())
-        log_joint = log_prior + log_normal(x - q, mu)
-        return np.exp(log_joint - self._log_evidence)
+        return self._at("x", checks.finite("x", x), Belief.density)
 
-    def _checked(self, estimate: ArrayLike) -> Array:
-        estimate = checks.finite("estimate", estimate)
-        if estimate.ndim and estimate.shape != self.q.shape:
-            raise ValueError(f"estimate has shape {estimate.shape} but q has shape {self.q.shape}")
-        return np.broadcast_to(estimate, self.q.shape).ravel()
+    def _at(self, name: str, values: Array, question: Callable[[Belief, Array], Array]) -> Array:
+        """Put a question that takes a value for each entry."""
+        if self._complex:
+            raise TypeError(
+                f"a complex signal has no {question.__name__} here: "
+                "ask posterior.real or posterior.imag"
+            )
+        try:
+            entries, values = np.broadcast_arrays(self._numbers, values)
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {values.shape} but q has shape {self.q.shape}"
+            ) from None
+        asked, flat = self if entries.shape == self.q.shape else self._take(entries), values.ravel()
+        return asked._gather(lambda block: question(block.belief, flat[block.entries]))
+
+    def _gather(self, question: Callable[[_Block], Array], dtype: Any = np.float64) -> Array:
+        answers = np.empty(self.q.size, dtype)
+        for block in self._blocks if self.q.size else ():
+            answers[block.entries] = question(block)
+        return answers.reshape(self.q.shape)
 
     def _shaped(self, values: np.ndarray) -> Array:
         return values.reshape(self.q.shape).copy()
 
+    @property
+    def _numbers(self) -> Index:
+        return np.arange(self.q.size).reshape(self.q.shape)
+
+    @property
+    def _complex(self) -> bool:
+        return np.iscomplexobj(self.q)
+
     @cached_property
-    def _mixture(self) -> Mixture:
-        return self.prior._mixture(self._q, self._mu)
+    def _channels(self) -> tuple[Array, float | Array]:
+        """Flat, with a finite mu."""
+        q, mu, blind = self.q.ravel(), np.ravel(self.mu), np.isinf(np.ravel(self.mu))
+        if blind.any():
+            q, mu = np.where(blind, 0, q), np.where(blind, self.prior._uninformative_mu, mu)
+        return q, _one_if_equal(mu)
+
+    @cached_property
+    def _phase(self) -> Any:
+        """A complex belief is kept turned, so that q, and with it the best estimate, is real."""
+        return np.exp(1j * np.angle(self._channels[0])) if self._complex else 1.0
 
     @cached_property
     def _moments(self) -> Denoised:
-        return self.prior._combine(self._mixture)
+        """By the denoiser that GAMP calls."""
+        if self._own_belief is None:
+            return self.prior.denoise(*self._channels)
+        moments = self._own_belief.denoised
+        return moments._replace(mean=moments.mean * self._phase)
 
     @property
     def _log_evidence(self) -> Array:
-        return self._shaped(self._mixture.log_evidence)
+        return self._shaped(self._moments.log_evidence)
 
-    @property
-    def _p_zero(self) -> Array:
-        """P(x = 0 | q), with its digits intact where it is tiny."""
-        return self._mixture.atom_weights[self.prior.atoms.values == 0].sum(axis=0)
-
-    def _detect(self, beta: float) -> Array:
-        """Declare an entry non-zero where a miss would cost more than a false alarm."""
-        declared = (1 - beta) * self._moments.p_nonzero > beta * self._p_zero
-        # Any non-zero value is as good. The useful one is the likely value of a non-zero entry.
-        if self.prior.slab is None:
-            nonzero = self.prior.atoms.values != 0
-            values = self.prior.atoms.values[nonzero]
-            value = values[self._mixture.atom_weights[nonzero].argmax(axis=0)]
-        else:
-            slab = self._mixture.slab
-            value = np.where(slab.mean != 0, slab.mean, np.sqrt(slab.variance))
-        return np.where(declared | (beta == 0), value, 0.0)
-
-    def _loss(self, metric: Metric) -> Loss:
-        extent = np.abs(self.prior._landmarks).max()
-        finest = min(np.sqrt(np.min(self._mu)), np.sqrt(self.prior._first_guess[1]))
-        return Loss(metric, finest, max(extent, np.abs(self._q).max()), self.prior.slab)
-
-    def _risk(self, loss: Loss, q: Array, mu: float | Array, estimate: Array) -> Array:
-        def risk(q: Array, mu: Array, estimate: Array) -> Array:
-            return Risk(self.prior, q, mu, loss)(np.arange(len(q)), estimate[:, None])[:, 0]
-
-        return _in_batches(risk, q, np.asarray(mu), estimate)
-
-    def _search(self, loss: Loss) -> Array:
-        """Minimise the risk. With one mu the estimate is a function of q, so tabulate that."""
-
-        def solve(q: Array, mu: float | Array = self._mu) -> Array:
-            return _in_batches(
-                lambda q, mu: np.array(Risk(self.prior, q, mu, loss).minimise()), q, np.asarray(mu)
+    @cached_property
+    def _blocks(self) -> list[_Block]:
+        if self._own_belief is not None:
+            return [_Block(slice(None), self._own_belief, None)]
+        (q, mu), blocks = self._channels, []
+        q = np.abs(q).astype(q.dtype) if self._complex else q
+        for entries, prior in self.prior._by_entries():
+            own = q[entries], _one_if_equal(at(mu, entries))
+            channels = Channels(prior._belief, *own, np.abs(prior._landmarks).max())
+            blocks.append(_Block(entries, prior._belief(*own), channels))
+        if self.prior._has_own_denoiser and not all(map(self._agrees, blocks)):
+            warnings.warn(
+                f"the denoise or slab_moments of {type(self.prior).__name__} disagrees with its "
+                "atoms and slab. The mean, variance and p_nonzero follow denoise, as GAMP does; "
+                "quantiles and other estimates follow the atoms and the slab",
+                stacklevel=2,
             )
+        return blocks
 
-        def as_good(q: Array, solved: Array) -> np.ndarray:
-            """Whether a polynomial of lower degree would give away no risk at the nodes."""
-            estimate, risk, slack = solved
-            accepted = np.ptp(estimate, axis=1) == 0
-            held = loss.sharp & np.isin(estimate, [0, *self.prior.atoms.values]).any(axis=1)
-            smooth = ~accepted & ~held
-            smooth &= _STENCIL.error(estimate) < 0.1 * np.ptp(estimate, axis=1)
-            if smooth.any():
-                coarse = _STENCIL.coarsen(estimate[smooth])
-                rival = self._risk(loss, q[smooth].ravel(), self._mu, coarse.ravel())
-                excess = rival.reshape(coarse.shape) - risk[smooth]
-                accepted[smooth] = (excess <= 0.2 * slack[smooth]).all(axis=1)
-            return accepted
+    def _agrees(self, block: _Block) -> bool:
+        _, p, mean, variance = block.belief.denoised
+        _, own_p, own_mean, own_variance = (each[block.entries] for each in self._moments)
+        gap = squared(mean * at(self._phase, block.entries) - own_mean)
+        allowed = 1e-3 * (variance + block.belief.slab_moments.variance + 1e-12 * squared(mean))
+        close = (gap <= 1e-3 * allowed) & (np.abs(variance - own_variance) <= allowed)
+        return bool(close.all() and np.allclose(p, own_p, atol=1e-3))
 
-        result = np.full(len(self._q), np.nan)
-        if loss.exponent <= 1:
-            # By the triangle inequality, leaving an atom that outweighs the rest cannot pay.
-            atom, entry = np.nonzero(self._mixture.atom_weights > 0.5)
-            result[entry] = self.prior.atoms.values[atom]
-        q = self._q[left := np.isnan(result)]
-        if len(q) and np.ndim(self._mu):
-            result[left] = solve(q, _at(self._mu, np.flatnonzero(left)))[0]
-        elif len(q):
-            result[left] = tabulate(solve, q, zones(q, 2 * np.sqrt(self._mu)), _STENCIL, as_good)[0]
-        return result
+    def _take(self, entries: Index) -> Self:
+        part, flat = copy.copy(self), entries.ravel()
+        part.prior, part.q = self.prior._of_entries(flat), np.asarray(at(self.q[None], entries))
+        part.mu = at(self.mu, entries)
+        for values in (part.q, part.mu):
+            np.asarray(values).flags.writeable = False
+        part._own_belief = None if self._own_belief is None else self._own_belief.take(flat)
+        part._moments = Denoised(*(each[flat] for each in self._moments))
+        return part
 
+    def _with(self, belief: Belief, q: Array, mu: float | Array) -> "Posterior":
+        """The posterior of a function of these entries, with its channels."""
+        other = copy.copy(self)
+        other._own_belief, other.q, other.mu = belief, q.reshape(self.q.shape), mu
+        return other
 
-class _GroupedPosterior(Posterior):
-    """Puts each question to every group's own posterior."""
+    def _gaussians(self) -> tuple[Array, Gaussians]:
+        """Under a prior of Gaussians, each entry's weight on zero and on each of them."""
+        blocks = self._blocks if self.q.size else []
+        slabs: list[Any] = [block.belief.slab for block in blocks]
+        shape = max((len(slab.centres) for slab in slabs), default=1), self.q.size
+        zero, weights, variances = np.zeros(shape[1]), np.zeros(shape), np.empty(shape)
+        centres = np.zeros(shape, self.q.dtype)
+        for (entries, belief, _), slab in zip(blocks, slabs, strict=True):
+            own = slice(-len(slab.centres), None), entries
+            zero[entries], variances[:, entries] = belief.p_zero, slab.variances[0]
+            weights[own] = belief.slab_weight * slab.weights
+            centres[own], variances[own] = slab.centres, slab.variances
+        return zero, Gaussians(weights, centres, variances, any(slab.cut for slab in slabs))
 
-    prior: GroupedPrior
+    def _in_units(self, units: Array) -> "Posterior":
+        """The posterior of x / units, under a prior of Gaussians."""
+        zero, parts = self._gaussians()
+        parts = parts._replace(centres=parts.centres / units, variances=parts.variances / units**2)
+        return self._with(Belief.of(zero, parts), self.q / units, self.mu / units**2)
 
-    def estimate(self, metric: Metric) -> Array:
-        return self._gather(lambda part, _: part.estimate(metric))
-
-    def risk(self, metric: Metric, estimate: ArrayLike | None = None) -> Array:
-        guess = self._checked(self.estimate(metric) if estimate is None else estimate)
-        return self._gather(lambda part, members: part.risk(metric, guess[members]))
-
-    def quantile(self, level: float) -> Array:
-        return self._gather(lambda part, _: part.quantile(level))
-
-    def density(self, x: ArrayLike) -> Array:
-        x, entries = np.broadcast_arrays(
-            checks.finite("x", x), self._shaped(np.arange(self.q.size))
-        )
-        codes, result = self.prior._groups.codes[entries], np.zeros(x.shape)
-        for code, prior in enumerate(self.prior.priors.values()):
-            if (own := codes == code).any():
-                result[own] = self._part(prior, entries[own]).density(x[own])
-        return result
-
-    @cached_property
-    def _moments(self) -> Denoised:
-        return self.prior.denoise(self._q, self._mu)
-
-    @cached_property
-    def _parts(self) -> list[tuple[Posterior, Index]]:
-        members = self.prior.members.items()
-        return [(self._part(self.prior[label], entries), entries) for label, entries in members]
-
-    def _part(self, prior: Prior, entries: Index) -> Posterior:
-        return Posterior(prior, self._q[entries], _at(self.mu, entries))
-
-    def _gather(self, question: Callable[[Posterior, Index], Array]) -> Array:
-        answers = np.empty(self.q.size)
-        for part, members in self._parts:
-            answers[members] = question(part, members)
-        return self._shaped(answers)
+    def _part(self, part: Callable[[Any], Any]) -> "Posterior":
+        zero, parts = self._gaussians()
+        centres = part(parts.centres * self._phase)
+        belief = Belief.of(zero, parts._replace(centres=centres, variances=parts.variances / 2))
+        posterior = self._with(belief, part(self.q), self.mu / 2)
+        posterior.prior = self.prior._of_one_part()
+        return posterior
 
 
-def _in_batches(function: Callable[..., Array], q: Array, *others: Array) -> Array:
-    """Apply a function of entries to a slice of them at a time, to bound the memory it takes."""
-    columns = np.broadcast_arrays(q, *others)
-    starts = range(0, len(q), 2048)
-    return np.hstack([function(*(c[start : start + 2048] for c in columns)) for start in starts])
+def _finite(name: str, values: ArrayLike) -> np.ndarray:
+    """`checks.finite`, for numbers that may be complex."""
+    try:
+        is_complex = np.iscomplexobj(values)
+    except ValueError:  # a ragged list, which `checks` names
+        is_complex = False
+    if not is_complex:
+        return checks.finite(name, values)
+    array = np.array(values, dtype=np.complex128)
+    checks.refuse(name, array, ~np.isfinite(array), checks.FINITE)
+    return array
+
+
+def _one_if_equal(mu: float | Array) -> float | Array:
+    flat = np.ravel(mu)
+    return float(flat[0]) if len(flat) and (flat == flat[0]).all() else flat
+
+
+def _is_squared(metric: Metric) -> bool:
+    return _computes_as(metric, PowerError) and metric.exponent == 2

@@ -13,11 +13,14 @@ from scipy import special
 from metricamp._common import checks
 from metricamp._common.checks import Array, Index, Seed
 from metricamp._common.groups import Groups
-from metricamp._scalar.interpolation import Stencil, tabulate, zones
+from metricamp._released import moved_from
+from metricamp._scalar.belief import Belief, Denoised, at, slab_given
+from metricamp._scalar.gaussians import Gaussians, GaussianSlab
 from metricamp._scalar.scipy_slab import TAILS, slab_of
-from metricamp._scalar.slab import Slab, SlabMoments, SlabPosterior
+from metricamp._scalar.slab import Slab, SlabMoments
 
-_STENCIL = Stencil(14)
+__getattr__ = moved_from(__name__)
+
 _MOST_SHOWN = 20  # groups in a repr
 
 
@@ -26,29 +29,6 @@ class Atoms(NamedTuple):
 
     values: Array
     probabilities: Array
-
-
-class Denoised(NamedTuple):
-    """The log density of q, and P(x ≠ 0), the mean and the variance of x given q."""
-
-    log_evidence: Array
-    p_nonzero: Array
-    mean: Array
-    variance: Array
-
-
-class Mixture(NamedTuple):
-    """A posterior in parts: the weight of each atom (one row an atom), and of the slab."""
-
-    log_evidence: Array
-    atom_weights: Array
-    slab_weight: Array
-    slab: SlabMoments
-
-
-def log_normal(x: Array | float, variance: Array | float) -> Array:
-    """The log density of N(0, variance)."""
-    return np.square(x) * (-0.5 / variance) - 0.5 * np.log(2 * np.pi * variance)
 
 
 class Prior(ABC):
@@ -88,58 +68,52 @@ class Prior(ABC):
         return bool((self.atoms.values >= 0).all() and (self.slab is None or self.slab.low >= 0))
 
     def slab_moments(self, q: Array, mu: float | Array) -> SlabMoments:
-        """Bayes' rule for the slab alone. With one ``mu`` it is a smooth function of q."""
-        slab = self.slab
-        assert slab is not None
-
-        def moments(q: Array) -> Array:
-            return np.array(SlabPosterior(slab, q, mu).moments)
-
-        def smooth(_: Array, values: Array) -> np.ndarray:
-            error, variance = _STENCIL.error(values), values[2].min(axis=1)
-            scales = np.array([np.ones_like(variance), np.sqrt(variance), variance])
-            return (error <= 2e-6 * scales + 1e-13 * np.abs(values).max(axis=2)).all(axis=0)
-
-        if np.ndim(mu) or len(q) < 100:
-            return SlabMoments(*moments(q))
-        return SlabMoments(*tabulate(moments, q, zones(q, 1.5 * np.sqrt(mu)), _STENCIL, smooth))
+        """Bayes' rule for the slab alone."""
+        assert self.slab is not None
+        return slab_given(self.slab, q, mu)[0]
 
     def denoise(self, q: ArrayLike, mu: float | Array) -> Denoised:
-        """The posterior's moments in the scalar channel q = x + N(0, mu)."""
-        return self._combine(self._mixture(np.atleast_1d(np.asarray(q, dtype=np.float64)), mu))
+        """The posterior's moments in the scalar channel q = x + N(0, mu).
 
-    def _combine(self, mixture: Mixture) -> Denoised:
-        log_evidence, weights, slab_weight, slab = mixture
-        values = self.atoms.values
-        p_nonzero = np.minimum(slab_weight + weights[values != 0].sum(axis=0), 1)
-        mean = slab_weight * slab.mean + (weights * values[:, None]).sum(axis=0)
-        variance = slab_weight * (slab.variance + (slab.mean - mean) ** 2)
-        variance += (weights * (values[:, None] - mean) ** 2).sum(axis=0)
-        return Denoised(log_evidence, p_nonzero, mean, variance)
+        GAMP, state evolution and `Posterior` all take their moments from here.
+        """
+        q = np.atleast_1d(np.asarray(q, dtype=complex if np.iscomplexobj(q) else float))
+        self._check(q)
+        moments = None if self.slab is None else self.slab_moments(q, mu)
+        values, chances = self.atoms
+        return Belief.given(values, chances[:, None], q, mu, moments).denoised
 
-    def _mixture(self, q: Array, mu: float | Array, known: SlabPosterior | None = None) -> Mixture:
-        """Bayes' rule, in the log domain. ``known`` saves integrating the slab a second time."""
-        values, probabilities = self.atoms
-        log_joint = np.full((len(values) + 1, len(q)), -np.inf)
-        log_joint[:-1] = np.log(probabilities)[:, None] + log_normal(q - values[:, None], mu)
-        if self.slab is None:
-            slab = SlabMoments(*np.zeros((3, len(q))))
-        else:
-            slab = self.slab_moments(q, mu) if known is None else known.moments
-            log_joint[-1] = np.log1p(-probabilities.sum()) + slab.log_evidence
-        peak = log_joint.max(axis=0)
-        weights = np.exp(log_joint - peak)
-        total = weights.sum(axis=0)
-        weights /= total
-        return Mixture(peak + np.log(total), weights[:-1], weights[-1], slab)
+    def _belief(self, q: Array, mu: float | Array) -> Belief:
+        """The whole posterior."""
+        slab = () if self.slab is None else slab_given(self.slab, q, mu)
+        values, chances = self.atoms
+        return Belief.given(values, chances[:, None], q, mu, *slab)
 
-    def _slab_cdf(self, q: Array, mu: Array, x: Array) -> Array:
-        assert self.slab is not None
-        return SlabPosterior(self.slab, q, mu).cdf(x) if (x > self.slab.low).any() else 0 * q
+    def _check(self, q: np.ndarray) -> None:
+        """Refuse channels that this prior cannot describe."""
+        if np.iscomplexobj(q):
+            slab = self.slab.gaussians if isinstance(self.slab, GaussianSlab) else None
+            if slab is None or slab.cut or slab.centres.any() or self.atoms.values.any():
+                raise TypeError(
+                    "q is complex, which needs a SparseGaussian or a SparseMixture centred on "
+                    f"zero as the prior, got {self!r:.80}"
+                )
 
-    def _slab_quantile(self, q: Array, mu: Array, level: Array) -> Array:
-        assert self.slab is not None
-        return SlabPosterior(self.slab, q, mu).quantile(level)
+    @property
+    def _has_own_denoiser(self) -> bool:
+        kind = type(self)
+        return kind.denoise is not Prior.denoise or kind.slab_moments is not Prior.slab_moments
+
+    def _by_entries(self) -> list[tuple[Index | slice, "Prior"]]:
+        """Each group's entries, and its prior."""
+        return [(slice(None), self)]
+
+    def _of_entries(self, entries: Index) -> "Prior":
+        return self
+
+    def _of_one_part(self) -> "Prior":
+        """The prior of the real part, where this one is taken for that of a complex entry."""
+        raise NotImplementedError
 
     def _by_group(self) -> list[tuple[float, "Prior"]]:
         """Each group's share of the entries, and its prior."""
@@ -156,11 +130,12 @@ class Prior(ABC):
 
     @property
     def _first_guess(self) -> tuple[Any, Any]:
-        """The mean and variance, or stand-ins for them where the tails are too heavy."""
+        """The mean and variance, or substitutes for them where the tails are too heavy."""
         if np.isfinite(self.variance):
             return self.mean, self.variance
         blind = np.zeros(2), np.full(2, self._uninformative_mu)
-        low, high = self._slab_quantile(*blind, np.array([0.01, 0.99]))
+        assert self.slab is not None
+        low, high = slab_given(self.slab, *blind)[1].quantile(np.array([0.01, 0.99]))
         return 0.0, (1 - self.atoms.probabilities.sum()) * max(low**2, high**2)
 
 
@@ -235,20 +210,11 @@ class SparseGaussian(_SpikeAndSlab):
 
     @cached_property
     def slab(self) -> Slab:
-        marks = self.scale * np.array([-np.inf, -10.5, -3.5, 0, 3.5, 10.5, np.inf])
-        return Slab(lambda x: log_normal(x, self.scale**2), marks)
+        weight, centre, variance = np.array([1, 0, self.scale**2])[:, None, None]
+        return GaussianSlab(Gaussians(weight, centre, variance, cut=False))
 
-    def slab_moments(self, q: Array, mu: float | Array) -> SlabMoments:
-        gain = self.scale**2 / (self.scale**2 + mu)
-        return SlabMoments(log_normal(q, self.scale**2 + mu), gain * q, np.full(len(q), gain * mu))
-
-    def _slab_cdf(self, q: Array, mu: Array, x: Array) -> Array:
-        _, mean, variance = self.slab_moments(q, mu)
-        return special.ndtr((x - mean) / np.sqrt(variance))
-
-    def _slab_quantile(self, q: Array, mu: Array, level: Array) -> Array:
-        _, mean, variance = self.slab_moments(q, mu)
-        return mean + np.sqrt(variance) * special.ndtri(level)
+    def _of_one_part(self) -> Prior:
+        return SparseGaussian(self.rate, self.scale / np.sqrt(2))
 
     @property
     def _slab_mean_and_variance(self) -> tuple[float, float]:
@@ -459,7 +425,7 @@ class GroupedPrior(Prior):
         slabs = [(slab, mass) for slab, mass in parts if slab is not None]
 
         def log_density(x: Array) -> Array:
-            logs = [np.log(mass) + _log_density(slab, x) for slab, mass in slabs]
+            logs = [np.log(mass) + slab._log_density_anywhere(x) for slab, mass in slabs]
             return np.logaddexp.reduce(logs) - np.log(sum(mass for _, mass in slabs))
 
         marks = [np.r_[slab.low, slab.landmarks, slab.high] for slab, _ in slabs]
@@ -494,10 +460,36 @@ class GroupedPrior(Prior):
     def denoise(self, q: ArrayLike, mu: float | Array) -> Denoised:
         q = np.ravel(q)
         self._groups.check(len(q))
-        moments = np.empty((4, len(q)))
+        moments = Denoised(*np.empty((4, len(q))))._replace(
+            mean=np.empty(len(q), np.result_type(q, float))
+        )
         for label, members in self.members.items():
-            moments[:, members] = self[label].denoise(q[members], _at(mu, members))
-        return Denoised(*moments)
+            for whole, own in zip(
+                moments, self[label].denoise(q[members], at(mu, members)), strict=True
+            ):
+                whole[members] = own
+        return moments
+
+    def _check(self, q: np.ndarray) -> None:
+        self._groups.check(q.size)
+        for prior in self._priors.values() if np.iscomplexobj(q) else ():
+            prior._check(q)
+
+    @property
+    def _has_own_denoiser(self) -> bool:
+        parts = (prior._has_own_denoiser for prior in self._priors.values())
+        return type(self).denoise is not GroupedPrior.denoise or any(parts)
+
+    def _by_entries(self) -> list[tuple[Index | slice, Prior]]:
+        return [(members, self[label]) for label, members in self.members.items()]
+
+    def _of_entries(self, entries: Index) -> Prior:
+        labels = [self._groups.labels[code] for code in self._groups.codes[entries]]
+        return GroupedPrior(self._priors, labels) if labels else self
+
+    def _of_one_part(self) -> Prior:
+        parts = {label: prior._of_one_part() for label, prior in self._priors.items()}
+        return GroupedPrior(parts, self._groups)
 
     def _by_group(self) -> list[tuple[float, Prior]]:
         shares = self._groups.sizes / len(self._groups.codes)
@@ -511,13 +503,3 @@ class GroupedPrior(Prior):
     def _first_guess(self) -> tuple[Array, Array]:
         means, variances = np.transpose([prior._first_guess for prior in self._priors.values()])
         return means[self._groups.codes], variances[self._groups.codes]
-
-
-def _at(mu: float | Array, entries: Index) -> float | Array:
-    """The mu of these entries, where mu may be one number for all."""
-    return np.ravel(mu)[entries] if np.ndim(mu) else mu
-
-
-def _log_density(slab: Slab, x: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return np.where((slab.low < x) & (x < slab.high), slab.log_density(x), -np.inf)

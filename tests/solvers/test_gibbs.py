@@ -112,8 +112,8 @@ def test_simulation_based_calibration(m, n, nonnegative, count):
         phi, x, y, noise = from_the_model(rng, m, n, nonnegative, groups)
         with warnings.catch_warnings(action="ignore", category=ma.ConvergenceWarning):  # short runs
             fit = ma.recover(phi, y, solver="gibbs", max_iterations=8, rng=rng, **options)
-        parts = fit.posterior._parts
-        ranks.append(parts.below(x) + parts.zero * np.where(x == 0, rng.random(n), x > 0))
+        below, through = fit.posterior.cdf(np.nextafter(x, -np.inf)), fit.posterior.cdf(x)
+        ranks.append(below + rng.random(n) * (through - below))
         above.append(fit.channel.variance > noise)
     ranks = np.array(ranks)
     assert stats.kstest(ranks[:, 0], "uniform").pvalue > 1e-3

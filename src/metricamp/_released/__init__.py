@@ -44,6 +44,7 @@ HOMES: dict[str, tuple[str, ...]] = {
     "paper.sources": ("paper._publish.sources",),
     "paper.store": ("paper._runs.store",),
     "paper.trials": ("_released.figures",),
+    "priors": ("_released.priors",),
 }
 
 

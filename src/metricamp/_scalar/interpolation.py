@@ -1,6 +1,8 @@
-"""Piecewise polynomials: to tabulate a costly function of q, and to find where one breaks."""
+"""Piecewise polynomials: to tabulate a costly function, and to find where one breaks."""
 
+import math
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
@@ -11,16 +13,24 @@ from metricamp._scalar.quadrature import Panels
 
 
 class Stencil:
-    """Interpolation through Chebyshev points of [-1, 1], the two ends included."""
+    """Interpolation through Chebyshev points of [-1, 1], the two ends included.
 
-    def __init__(self, size: int, inset: float = 0.0) -> None:
-        self.size = size
-        self.nodes = chebyshev.chebpts2(size) * (1 - 2 * inset)
-        self.fractions = (self.nodes + 1) / 2
-        basis = chebyshev.chebvander(self.nodes, size - 1)
-        self._to_tail = np.linalg.inv(basis)[-2:].T
-        self._from_tail = basis[:, -2:].T
-        self._to_powers = np.linalg.inv(polynomial.polyvander(self.nodes, size - 1)).T
+    Given two sizes it covers the square, and takes the values on its `grid` as one flat axis.
+    """
+
+    def __init__(self, *sizes: int, inset: float = 0.0) -> None:
+        self.sizes, self.size = sizes, math.prod(sizes)
+        axes = [chebyshev.chebpts2(size) * (1 - 2 * inset) for size in sizes]
+        self.nodes, self.fractions = axes[0], (axes[0] + 1) / 2
+        self.grid = (np.reshape(np.meshgrid(*axes, indexing="ij"), (len(sizes), -1)) + 1) / 2
+        basis, powers = (
+            reduce(np.kron, [vander(nodes, len(nodes) - 1) for nodes in axes])
+            for vander in (chebyshev.chebvander, polynomial.polyvander)
+        )
+        tail = (np.subtract(sizes, 2) <= np.indices(sizes).reshape(len(sizes), -1).T).any(axis=1)
+        self._to_tail = np.linalg.inv(basis)[tail].T
+        self._from_tail = basis[:, tail].T
+        self._to_powers = np.linalg.inv(powers).T
 
     def error(self, values: Array) -> Array:
         """The size of the last two Chebyshev terms, which bounds the error of a smooth function."""
@@ -35,6 +45,14 @@ class Stencil:
         coefficients = (values - values[..., :1]) @ self._to_powers
         coefficients[..., 0] += values[..., 0]
         return coefficients
+
+    def interpolate(self, values: Array, cell: np.ndarray, t: Array) -> Array:
+        """Evaluate the interpolants of ``values[:, cell[i]]`` at the points ``t[:, i]``."""
+        powers = self.powers(values).reshape(*values.shape[:2], self.sizes[0], -1)
+        terms = [
+            horner(np.ascontiguousarray(each), cell, t[0]) for each in np.moveaxis(powers, 3, 0)
+        ]
+        return reduce(lambda total, term: total * t[-1] + term, reversed(terms))
 
 
 @jit
@@ -57,45 +75,52 @@ def zones(q: Array, width: float | Array) -> np.ndarray:
 
 
 def tabulate(
-    function: Callable[[Array], Array],
-    q: Array,
-    panel: np.ndarray,
+    function: Callable[..., Array],
+    points: Array,
+    cell: np.ndarray,
     stencil: Stencil,
     accept: Callable[[Array, Array], np.ndarray],
+    margin: float = 0.0,
 ) -> Array:
-    """Evaluate ``function`` at every ``q``, from far fewer calls.
+    """Evaluate ``function(*points)``, in one or two coordinates, from far fewer calls.
 
-    ``function`` returns one row for each of its outputs. ``panel`` numbers the interval that each
-    point starts in. ``accept(nodes, values)`` says which panels a polynomial describes; the others
-    are split, until they hold so few points that those are computed directly. So nothing is ever
-    interpolated across a jump.
+    ``function`` returns one row for each of its outputs. ``cell`` numbers the box that each point
+    starts in. ``accept(nodes, values)`` says which boxes a polynomial describes; the others are
+    split, until they hold so few points that those are computed directly. So nothing is ever
+    interpolated across a jump. The nodes reach past the points by ``margin`` of a box's width.
     """
-    result, waiting = None, np.arange(len(q))
+    result, waiting = None, np.arange(len(cell))
     while True:
-        counts = np.bincount(panel)
-        low, high = np.full((2, len(counts)), [[np.inf], [-np.inf]])
-        np.minimum.at(low, panel, q)
-        np.maximum.at(high, panel, q)
-        full = (counts > 2 * stencil.size) & (high > low)
-        in_full = full[panel]
-        lone, lone_index = np.unique(q[~in_full], return_inverse=True)
-        low, high = low[full], high[full]
-        nodes = low[:, None] + (high - low)[:, None] * stencil.fractions
-        values = function(np.r_[lone, nodes.ravel()])
+        counts = np.bincount(cell)
+        low, high = np.full((2, len(points), len(counts)), [[[np.inf]], [[-np.inf]]])
+        for axis, coordinate in enumerate(points):
+            np.minimum.at(low[axis], cell, coordinate)
+            np.maximum.at(high[axis], cell, coordinate)
+        full = (counts > 2 * stencil.size) & (high > low).any(axis=0)
+        in_full = full[cell]
+        lone = points.compress(~in_full, axis=1)
+        _, first, copies = np.unique(lone[0] + 1j * lone[-1], True, True)
+        width = high[:, full] - low[:, full]
+        low, width = low[:, full] - margin * width, (1 + 2 * margin) * width
+        nodes = low[:, :, None] + width[:, :, None] * stencil.grid[:, None]
+        values = function(*np.hstack([lone[:, first], nodes.reshape(len(points), -1)]))
         if result is None:
-            result = np.empty((len(values), len(q)))
-        result[:, waiting[~in_full]] = values[:, lone_index]
+            result = np.empty((len(values), len(cell)))
+        result[:, waiting[~in_full]] = values[:, copies]
         if not full.any():
             return result
-        values = values[:, len(lone) :].reshape(len(values), *nodes.shape)
-        waiting, q, panel = waiting[in_full], q[in_full], (np.cumsum(full) - 1)[panel[in_full]]
-        t = (q - low[panel]) / (high - low)[panel] * 2 - 1
-        result[:, waiting] = horner(stencil.powers(values), panel, t)
-        rough = ~accept(nodes, values)[panel]
+        values = values[:, len(first) :].reshape(len(values), *nodes.shape[1:])
+        waiting, cell = waiting[in_full], (np.cumsum(full) - 1)[cell[in_full]]
+        points, width = points.compress(in_full, axis=1), np.where(width > 0, width, 1)
+        t = (points - low.take(cell, axis=1)) / width.take(cell, axis=1) * 2 - 1
+        result[:, waiting] = stencil.interpolate(values, cell, t)
+        rough = ~accept(nodes, values)[cell]
         if not rough.any():
             return result
-        waiting, q = waiting[rough], q[rough]
-        panel = 4 * panel[rough] + np.minimum(2 * (t[rough] + 1), 3).astype(np.intp)
+        waiting, points, cell = waiting[rough], points[:, rough], cell[rough]
+        pieces = 4 // len(points)
+        for each in t[:, rough]:
+            cell = pieces * cell + np.minimum(pieces * (each + 1) / 2, pieces - 1).astype(np.intp)
 
 
 _PROBE = Stencil(9)

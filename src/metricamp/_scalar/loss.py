@@ -1,13 +1,13 @@
-"""A user's metric, made safe to call on arrays, with what probing can tell of its shape."""
+"""What probing can tell of the shape of a user's metric."""
 
 import numpy as np
 
 from metricamp._common.checks import Array
+from metricamp._scalar.elementwise import Elementwise
 from metricamp._scalar.interpolation import find_breaks
-from metricamp._scalar.slab import Slab
-from metricamp.metrics import Metric, PowerError
+from metricamp.metrics import Metric, PowerError, _computes_as
 
-HUGE = 1e150  # stands for an infinite error, so that sums and differences stay numbers
+HUGE = 1e300  # stands for an infinite risk, so that sums and differences stay numbers
 
 
 def no_minimum(why: str) -> ValueError:
@@ -17,46 +17,60 @@ def no_minimum(why: str) -> ValueError:
 class Loss:
     """Wrap ``metric`` for errors between about ``finest`` and ``widest`` in size.
 
+    ``support`` holds the ends of the slab, if there is one. ``planar`` is for a complex signal.
+
     ``offsets`` are the errors at which it jumps, bends or is least: 0, and for a tolerance band its
     two edges. Like `breaks` they are hints, so a metric of another shape is slower, not wrong.
     ``sharp`` says that it may have a corner at no error, which holds estimates exactly on an atom.
     ``exponent`` is that of a `PowerError`, whose minimum can be bounded, and otherwise NaN.
+    ``noise`` is its rounding error where it cancels, as exp(e) - e - 1 does for a small e.
+    ``nonnegative`` says that no value so far was below 0.
     """
 
-    def __init__(self, metric: Metric, finest: float, widest: float, slab: Slab | None) -> None:
-        if isinstance(metric, type) or not callable(metric):
-            raise TypeError(
-                "metric must be a function of (estimate, truth), "
-                f"such as PowerError(1) or SupportError(), got {metric!r}"
-            )
-        self._metric = metric
-        self._takes_arrays = True
-        self.exponent = metric.exponent if type(metric) is PowerError else np.nan
+    def __init__(
+        self,
+        metric: Metric,
+        finest: float,
+        widest: float,
+        support: tuple[float, float] | None,
+        planar: bool = False,
+    ) -> None:
+        self.widest, self.support, self.nonnegative = widest, support, True
+        self.exponent, self.noise = np.nan, 0.0
         self.offsets, self._lines = np.zeros(1), np.empty((3, 0))
-        if not isinstance(metric, PowerError):
-            self._takes_arrays = self._works_on_arrays(finest)
-            typical = np.abs(self._evaluate(np.array([-finest, finest]), np.zeros(1)))
-            noise = 1e-10 * np.max(typical, initial=0, where=typical < HUGE)
-            self.offsets = self._probe(finest, widest, noise)
-            if slab is not None:
-                self._lines = self._trace(slab, finest, widest, noise)
+        self._evaluate = metric
         with np.errstate(all="ignore"):
+            if _computes_as(metric, PowerError):
+                self.exponent = metric.exponent
+            else:
+                self._evaluate = Elementwise(metric, finest, widest, planar)
+                self._study(finest)
             values = self._evaluate(finest * np.array([0, -1e-6, 1e-6, -1, 1]), np.zeros(1))
             near, far = np.abs(values[1:] - values[0]).reshape(2, 2).max(axis=1)
-        self.sharp = len(self.offsets) > 1 or not near < 1e-8 * far
+        self.sharp = len(self.offsets) > 1 or not near <= 1e-8 * far
 
     def __call__(self, estimate: Array, truth: Array) -> Array:
-        values = self._evaluate(estimate, truth)
-        if values.size and not (values.min() > -HUGE and values.max() < HUGE):
-            for bad, what in ((np.isnan(values), "NaN"), (values <= -HUGE, "minus infinity")):
-                if bad.any():
-                    a, x = (side[bad][0] for side in np.broadcast_arrays(estimate, truth))
-                    where = f"returned {what} for estimate {a:g} and truth {x:g}"
-                    if what == "NaN":
-                        raise ValueError(f"the metric {where}; return inf to forbid an estimate")
-                    raise no_minimum(f"it {where}")
-            values = np.minimum(values, HUGE)
+        with np.errstate(all="ignore"):
+            values = self._evaluate(estimate, truth)
+        if np.isnan(self.exponent) and not (least := values.min(initial=0)) >= -self.noise:
+            self.nonnegative = False
+            if not least > -HUGE:
+                bad = ~(values > -HUGE)
+                a, x = (side[bad][0] for side in np.broadcast_arrays(estimate, truth))
+                where = f"for estimate {a:g} and truth {x:g}"
+                if np.isnan(values[bad][0]):
+                    raise ValueError(
+                        f"the metric returned NaN {where}; return inf to forbid an estimate"
+                    )
+                raise no_minimum(f"it returned minus infinity {where}")
         return values
+
+    def not_integrable(self) -> ValueError:
+        if np.isnan(self.exponent):
+            cause = "the metric overflows, or grows about as fast as the posterior's tails fall"
+        else:
+            cause = f"the exponent {self.exponent:g} is too large for the posterior's tails"
+        return ValueError(f"the expected error cannot be integrated: {cause}")
 
     def breaks(self, estimate: Array) -> Array:
         """For each estimate, the truths at which the metric is likely to jump or bend."""
@@ -65,37 +79,21 @@ class Loss:
         truth = intercept + slope * estimate
         return np.c_[estimate - self.offsets, np.where(truth * side > 0, truth, estimate)]
 
-    def _evaluate(self, estimate: Array, truth: Array) -> Array:
-        with np.errstate(all="ignore"):
-            if isinstance(self._metric, PowerError):
-                return self._metric(estimate, truth)
-            # Fresh vectors of one length: what a user's function most likely expects.
-            pair = np.empty((2, *np.broadcast_shapes(estimate.shape, truth.shape)))
-            pair[0], pair[1] = estimate, truth
-            if self._takes_arrays:
-                values = np.asarray(self._metric(pair[0].ravel(), pair[1].ravel()))
-            else:
-                values = np.array(list(map(self._on_scalars, *pair.reshape(2, -1).tolist())))
-        if values.dtype.kind not in "biuf" or values.size != pair[0].size:
-            raise TypeError("the metric must return one real number for each (estimate, truth)")
-        return values.astype(np.float64, copy=False).reshape(pair.shape[1:])
-
-    def _on_scalars(self, estimate: float, truth: float) -> float:
-        """Python's arithmetic raises where NumPy's gives inf or NaN."""
-        try:
-            return self._metric(estimate, truth)
-        except OverflowError:
-            return np.inf
-        except (ZeroDivisionError, ValueError):
-            return np.nan
-
-    def _works_on_arrays(self, scale: float) -> bool:
-        estimate, truth = scale * np.array([[0.3, 0.0, 2.0], [1.0, 0.7, 0.0]])
-        try:
-            with np.errstate(all="ignore"):
-                return np.shape(self._metric(estimate, truth)) == (3,)
-        except (TypeError, ValueError, AttributeError):
-            return False
+    def _study(self, finest: float) -> None:
+        typical = np.abs(self._evaluate(np.array([-finest, finest]), np.zeros(1)))
+        small = self._evaluate(1e-3 * finest * np.linspace(1, 1.03, 32), np.zeros(1))
+        jitter = np.median(np.abs(np.diff(small, 8))) / 10
+        if jitter > 1e-11 * np.abs(small).max():
+            self.noise = jitter
+        noise = 1e-10 * np.max(typical, initial=0, where=typical < HUGE) + 10 * self.noise
+        self.offsets = self._probe(finest, self.widest, noise)
+        if self.support is not None:
+            self._lines = self._trace(self.support, finest, self.widest, noise)
+            if (typical < 1 / HUGE).all() and self._evaluate.underflows(finest):  # type: ignore[attr-defined]
+                raise ValueError(
+                    f"the metric underflows for errors of {finest:.3g}, the posterior's width: "
+                    "divide the error by a typical size, or use PowerError"
+                )
 
     def _probe(self, finest: float, widest: float, noise: float) -> Array:
         def against_zero(estimate: Array) -> Array:
@@ -113,13 +111,15 @@ class Loss:
         # A break is found to some 14 digits, and is most likely a round number.
         return np.unique([float(f"{offset:.12g}") for offset in offsets])
 
-    def _trace(self, slab: Slab, finest: float, widest: float, noise: float) -> Array:
+    def _trace(
+        self, ends: tuple[float, float], finest: float, widest: float, noise: float
+    ) -> Array:
         """Breaks that follow the estimate along a straight line, as a relative band's edges do.
 
         Returns each line's intercept, its slope, and the sign of the truths where it was seen.
         The metric need not be defined for truths that cannot occur, so it is given none.
         """
-        low, high = max(slab.low, -11 * widest), min(slab.high, 11 * widest)
+        low, high = max(ends[0], -11 * widest), min(ends[1], 11 * widest)
         low, high = low + 1e-9 * (high - low), high - 1e-9 * (high - low)
         sizes = np.geomspace(1.1e-3 * finest, 22 * widest, 30)
         errors = np.r_[sizes, -sizes]

@@ -1,7 +1,7 @@
 """The global minimum of a posterior's risk, for a metric of any shape.
 
 The risk of an estimate has two parts. The atoms' part can be rough, but costs one call of the
-metric. The slab's part costs a quadrature, but is smooth. So polynomials stand in for the slab's
+metric. The slab's part costs a quadrature, but is smooth. So polynomials interpolate the slab's
 part, their sum with the atoms' exact part is searched finely, and an interval of estimates is
 split for as long as its polynomial's error could hide a better one.
 """
@@ -9,11 +9,11 @@ split for as long as its polynomial's error could hide a better one.
 import numpy as np
 
 from metricamp._common.checks import Array, Index
+from metricamp._scalar.belief import Belief
 from metricamp._scalar.interpolation import Stencil, horner
 from metricamp._scalar.loss import HUGE, Loss, no_minimum
 from metricamp._scalar.quadrature import Panels
-from metricamp._scalar.slab import SlabPosterior
-from metricamp.priors import Prior
+from metricamp._scalar.risk import Risk
 
 _STENCIL = Stencil(8, inset=1e-7)  # the risk may jump at the ends, which are tried apart
 _NEAR_END = np.array([1e-5, 1e-4, 1e-3])
@@ -21,85 +21,97 @@ _SCAN = np.sort(np.r_[Stencil(29, inset=1e-7).nodes, _NEAR_END - 1, 1 - _NEAR_EN
 _ZOOM = np.linspace(0, 1, 17)
 _TOLERANCE = 1e-5
 _BOUNDED = 0.4  # the least exponent whose bounds on the estimate are narrow enough to help
+_RUNG = 64.0  # how much wider an interval may be than its distance from the slab
 
 
-class Risk:
-    """The expected loss of estimates, under the posterior of each ``q``: one row for each."""
+class Search:
+    """Finds each row's best estimate, at the scale of that row's own belief."""
 
-    def __init__(self, prior: Prior, q: Array, mu: Array, loss: Loss) -> None:
-        self._loss, self._atoms, self._rows = loss, prior.atoms.values, len(q)
-        self._slab = None if prior.slab is None else SlabPosterior(prior.slab, q, mu)
-        mixture = prior._mixture(q, mu, self._slab)
-        self._atom_weights, self._slab_weight = mixture.atom_weights, mixture.slab_weight
-        self._mean = self._atoms @ self._atom_weights + self._slab_weight * mixture.slab.mean
+    def __init__(self, belief: Belief, loss: Loss) -> None:
+        self._belief, self._loss, self._every = belief, loss, np.arange(len(belief))
+        self._mean = belief.denoised.mean.real
+        self.risk = Risk(belief, loss, self._mean)
+        self._floor = loss.noise  # no smaller difference of risks means anything
+        self._out_of_reach = np.zeros(len(belief), bool)
+        if belief.slab is None:
+            self._width = np.full(len(belief), np.ptp(belief.atoms) / 16 or 1.0)
+        else:
+            _, centre, variance = belief.slab_moments
+            self._width = np.maximum(np.sqrt(variance), 1e-14 * np.abs(centre))
 
-    def __call__(self, row: Index, estimate: Array) -> Array:
-        """The risk of each estimate in line ``i`` of ``estimate``, under posterior ``row[i]``."""
-        return self._of_atoms(row, estimate) + self._of_slab(row, estimate)
+    def _capped(self, row: Index, risks: Array) -> Array:
+        """Risks that can be added and subtracted."""
+        self._out_of_reach[row[np.isnan(risks).any(axis=1)]] = True
+        return np.fmin(risks, HUGE)
+
+    def _risks(self, row: Index, estimate: Array) -> Array:
+        return self._capped(row, self.risk(row, estimate))
 
     def _of_atoms(self, row: Index, estimate: Array) -> Array:
-        risk = np.zeros(estimate.shape)
-        for value, weight in zip(self._atoms, self._atom_weights, strict=True):
-            risk += weight[row, None] * self._loss(estimate, np.array([value]))
-        return risk
+        return np.minimum(self.risk.of_atoms(row, estimate), HUGE)
 
-    def _of_slab(self, row: Index, estimate: Array) -> Array:
-        if self._slab is None:
-            return np.zeros(estimate.shape)
-        rows, flat = np.repeat(row, estimate.shape[1]), estimate.ravel()
-        risk = self._slab.expect(self._loss, rows, flat, self._loss.breaks(flat))
-        return self._slab_weight[row, None] * risk.reshape(estimate.shape)
+    def slack(self, risk: Array) -> Array:
+        """The excess over a risk that is negligible."""
+        return _TOLERANCE * np.abs(risk) + self._floor
 
-    def minimise(self) -> tuple[Array, Array, Array]:
-        """Each row's best estimate, its risk, and the excess over that risk which is negligible."""
-        every = np.arange(self._rows)
-        favourites, edges = self._landmarks()
-        favourite_risks = self(every, favourites)
+    def minimise(self) -> tuple[Array, Array]:
+        """Each row's best estimate, and its risk in the unit of `risk`."""
+        every, (favourites, edges) = self._every, self._landmarks()
+        favourite_risks = self._risks(every, favourites)
         best = favourite_risks.min(axis=1)
         if self._loss.exponent >= _BOUNDED:
-            edges = self._bounds(edges, favourites, favourite_risks)
-            runaway, floor = np.full(self._rows, np.inf), np.zeros(self._rows)
+            if (best == HUGE).any():
+                raise self._loss.not_integrable()
+            edges, runaway = self._bounds(edges, favourites, favourite_risks), np.inf + best
         else:
-            edges, runaway, floor = self._widen(edges, best)
-        row, found = self._search(Panels.between(edges), best, floor)
+            edges, runaway = self._widen(edges, best)
+        row, found = self._search(Panels.between(edges), best)
 
-        risks = self(row, found[:, None])[:, 0]
+        risks = self._risks(row, found[:, None])[:, 0]
         order = np.lexsort((-risks, row))
-        estimate, risk = np.zeros(self._rows), np.full(self._rows, np.inf)
+        estimate, risk = np.zeros(len(every)), np.full(len(every), np.inf)
         estimate[row[order]], risk[row[order]] = found[order], risks[order]
 
         # Among equals the first favourite wins, so that a zero is exactly zero.
         least = np.minimum(risk, best)
-        as_good = favourite_risks <= (least + 1e-8 * np.abs(least) + floor)[:, None]
+        as_good = favourite_risks <= (least + 1e-8 * np.abs(least) + self._floor)[:, None]
         tied, first = as_good.any(axis=1), as_good.argmax(axis=1)
         estimate = np.where(tied, favourites[every, first], estimate)
         risk = np.where(tied, favourite_risks[every, first], risk)
-        if (risk > 1e-30 * HUGE).any():
-            raise no_minimum("the expected error of every estimate is infinite")
+        # An estimate beside those whose risk is out of reach is only the best that we could see.
+        if len(row := np.flatnonzero(self._out_of_reach & ~tied)):
+            beside = estimate[row, None] + self._width[row, None] * [-0.1, 0.1]
+            if np.isnan(self.risk(row, beside)).any():
+                raise self._loss.not_integrable()
+        if (self._out_of_reach & (risk == HUGE)).any():
+            raise self._loss.not_integrable()
+        if (risk == HUGE).any():
+            raise no_minimum("the expected error of every estimate is infinite, or overflows")
         if (runaway <= risk + 1e-9 * np.abs(risk)).any():
             raise no_minimum("the expected error keeps falling as the estimate grows")
-        return estimate, risk, _TOLERANCE * np.abs(risk) + floor
+        return estimate, risk
 
     def _landmarks(self) -> tuple[Array, Array]:
         """The estimates to try exactly, best liked first, and the edges of the first intervals."""
-        offsets = self._loss.offsets
+        offsets, rows, width = self._loss.offsets, len(self._every), self._width[:, None]
         # Many metrics treat 0 specially, whether or not it is an atom.
-        atoms = np.array(sorted({0.0, *self._atoms}, key=abs))
+        ends = [end for end in self._loss.support or () if np.isfinite(end)]
+        atoms = np.array(sorted({0.0, *self._belief.atoms, *ends}, key=abs))
         breaks = (atoms[:, None] + offsets).ravel()
         # At the edge of a tolerance band only one side covers the atom.
         beside = atoms[:, None] + np.outer(offsets[offsets != 0], [1 - 1e-10, 1, 1 + 1e-10]).ravel()
-        favourites = np.tile(np.r_[atoms, 0, beside.ravel()], (self._rows, 1))
+        favourites = np.tile(np.r_[atoms, 0, beside.ravel()], (rows, 1))
         favourites[:, len(atoms)] = self._mean
-        if self._slab is None:
-            margin = np.ptp(atoms) / 8
-            edges = np.r_[breaks, breaks.min() - margin, breaks.max() + margin]
-            return favourites, np.tile(edges, (self._rows, 1))
-        _, centre, variance = np.array(self._slab.moments)[:, :, None]
-        deviation = np.maximum(np.sqrt(variance), 1e-14 * np.abs(centre))
-        edges = [np.tile(breaks, (self._rows, 1)), centre + offsets, centre + deviation * [-3, 3]]
+        edges = np.tile(breaks, (rows, 1))
+        if self._belief.slab is None:
+            return favourites, np.c_[edges, breaks.min() - 2 * width, breaks.max() + 2 * width]
+        centre = self._belief.slab_moments.mean.real[:, None]
         # A narrow peak makes a narrow dip in the risk, which could lie between the nodes.
-        edges.append((self._slab.peaks[:, :, None] + offsets).reshape(self._rows, -1))
-        return favourites, np.hstack(edges)
+        peaks = (self.risk.peaks()[:, :, None] + offsets).reshape(rows, -1)
+        edges = np.c_[edges, centre + offsets, centre + width * [-3, 3], peaks]
+        low, high = edges.min(axis=1, keepdims=True), edges.max(axis=1, keepdims=True)
+        rungs = 3 * _RUNG ** np.arange(1, np.log(np.max((high - low) / width) / 3) / np.log(_RUNG))
+        return favourites, np.c_[edges, np.clip(centre + width * np.r_[rungs, -rungs], low, high)]
 
     def _bounds(self, edges: Array, favourites: Array, risks: Array) -> Array:
         """Edges that are sure to hold the best estimate a under the loss |error|^p.
@@ -113,43 +125,39 @@ class Risk:
         else:
             centre = np.take_along_axis(favourites, risks.argmin(axis=1)[:, None], axis=1)
             best = 2 * best
-        low, high = centre - best ** (1 / p), centre + best ** (1 / p)
+        reach = best ** (1 / p) * (1 if self.risk.unit is None else self.risk.unit[:, None])
+        low, high = centre - reach, centre + reach
         return np.c_[low, np.clip(edges, low, high), high]
 
-    def _widen(self, edges: Array, best: Array) -> tuple[Array, Array, Array]:
-        """Push the outer edges out while the risk falls towards them.
+    def _widen(self, edges: Array, best: Array) -> tuple[Array, Array]:
+        """Push the outer edges out until the risk rises towards them.
 
-        Also returns the risk far out in the rows where it never rose again, and a floor: a risk so
-        far below that of a poor estimate that it need not be had to a relative tolerance.
+        Also returns the risk far out, in the rows where it fell and never rose again.
         """
-        row, runaway = np.arange(self._rows), np.full(self._rows, np.inf)
-        inner = np.c_[edges.min(axis=1), edges.max(axis=1)]
-        step = np.diff(inner) * [-1e-3, 1e-3]
-        outer = inner + step
-        before, last = np.hsplit(self(row, np.c_[inner, outer]), 2)
-        floor = 1e-11 * np.abs(np.where(last < 1e-30 * HUGE, last, 0)).min(axis=1)
-        falling = last < before - 1e-6 * np.abs(before)
-        for power in range(3, 43):
-            row = np.flatnonzero(falling.any(axis=1))
-            if not len(row):
+        outer = inner = np.c_[edges.min(axis=1), edges.max(axis=1)]
+        step = self._width[:, None] * [-1, 1]
+        before, last = np.hsplit(self._risks(self._every, np.c_[inner - step, inner]), 2)
+        moving, fell = np.full((2, *inner.shape), [[[True]], [[False]]])
+        poor = (best + 0.05 * np.abs(best))[:, None]
+        for power in range(43):
+            change, noise = last - before, 1e-6 * np.abs(before) + self._floor
+            fell = (fell | (moving & (change < -noise) & (power > 0))) & (change <= noise)
+            # A risk may look level only because the steps are still small.
+            far = np.abs(outer - inner) > 1e3 * self._loss.widest
+            moving &= (change < -noise) | ((change <= noise) & ~far & (last <= poor))
+            if not len(row := np.flatnonzero(moving.any(axis=1))):
                 break
-            outer = outer + falling * step * 8.0**power
-            edges = np.c_[edges, np.where(falling, outer, inner)]
-            risk = last.copy()
-            risk[row] = self(row, outer[row])
-            level = falling & (np.abs(risk - last) <= 1e-12 * np.abs(last))
-            plateau = np.where(level & (risk < best[:, None]), risk, np.inf)
-            runaway = np.minimum(runaway, plateau.min(axis=1))
-            falling &= (risk < last) & ~level
-            last = risk
-        return edges, np.minimum(runaway, np.where(falling, last, np.inf).min(axis=1)), floor
+            outer = np.where(moving, inner + step * 8.0 ** (power + 1), outer)
+            edges, before, last = np.c_[edges, outer], last, last.copy()
+            last[row] = np.where(moving[row], self._risks(row, outer[row]), last[row])
+        return edges, np.where(fell & (last < best[:, None]), last, np.inf).min(axis=1)
 
-    def _search(self, intervals: Panels, best: Array, floor: Array) -> tuple[Index, Array]:
+    def _search(self, intervals: Panels, best: Array) -> tuple[Index, Array]:
         """Branch and bound. Returns the estimates that may be best, with their rows."""
         found, best = [], best.copy()
         for level in range(40):
             row, nodes = intervals.row, intervals.at(_STENCIL.fractions)
-            slab_risk = self._of_slab(row, nodes)
+            slab_risk = self._capped(row, self.risk.of_slab(row, nodes))
             risk = slab_risk + self._of_atoms(row, nodes)
             lowest = risk.min(axis=1)
             np.minimum.at(best, row, lowest)
@@ -157,7 +165,7 @@ class Risk:
             found.append(
                 (row[leading], nodes[leading, risk[leading].argmin(axis=1)], lowest[leading])
             )
-            margin = (0.05 * np.abs(best) + floor)[row]
+            margin = (0.05 * np.abs(best) + self._floor)[row]
 
             slope = np.diff(risk)
             one_way = (slope >= 0).all(axis=1) | (slope <= 0).all(axis=1)
@@ -168,8 +176,8 @@ class Risk:
             trusted = _STENCIL.error(slab_risk) < 0.02 * np.abs(value)
             np.minimum.at(best, row[trusted], (value + doubt)[trusted])
 
-            crowded = np.bincount(row, minlength=self._rows) > 64
-            split = bound < (best - _TOLERANCE * np.abs(best) - floor)[row]
+            crowded = np.bincount(row, minlength=len(best)) > 64
+            split = bound < (best - self.slack(best))[row]
             split &= ~crowded[row] & (level < 39)
             points = intervals.at((np.c_[t, np.clip(t_bound, -0.8, 0.8)] + 1) / 2)
             found.append((row[~split], points[~split, 0], (value - doubt)[~split]))
@@ -177,11 +185,11 @@ class Risk:
                 break
             intervals = intervals.take(split).cut(points[split, 1:])
         row, estimate, value = map(np.concatenate, zip(*found, strict=True))
-        contender = value <= (best + 10 * _TOLERANCE * np.abs(best) + floor)[row]
+        contender = value <= (best + 10 * self.slack(best))[row]
         return row[contender], estimate[contender]
 
     def _scan(self, intervals: Panels, slab_risk: Array) -> tuple[Array, ...]:
-        """Minimise the stand-in for the risk over each interval, in coordinates from -1 to 1.
+        """Minimise the interpolated risk over each interval, in coordinates from -1 to 1.
 
         Returns the minimiser, the minimum and its possible error; then where the true risk could be
         lowest, and how low.
@@ -189,9 +197,16 @@ class Risk:
         powers, error = _STENCIL.powers(slab_risk), _STENCIL.error(slab_risk)[:, None]
         line = np.arange(len(powers))
 
-        def stand_in(t: Array) -> Array:
+        # A polynomial dips below a risk that levels off at 0.
+        lowest = 0 if self._loss.nonnegative else -np.inf
+
+        def interpolated(t: Array) -> tuple[Array, Array]:
+            """The risk, and how much lower it could be."""
             smooth = horner(powers[None], np.repeat(line, t.shape[1]), t.ravel()).reshape(t.shape)
-            return smooth + self._of_atoms(intervals.row, intervals.at((t + 1) / 2))
+            smooth = np.maximum(smooth, lowest)
+            return smooth + self._of_atoms(
+                intervals.row, intervals.at((t + 1) / 2)
+            ), smooth - lowest
 
         def doubt(t: Array) -> Array:
             """The error of interpolation, which vanishes at the nodes."""
@@ -199,8 +214,8 @@ class Risk:
             return error * np.abs(np.sin(angle) * np.sin((_STENCIL.size - 1) * angle))
 
         t = np.tile(_SCAN, (len(line), 1))
-        values = stand_in(t)
-        bounds = values - doubt(_SCAN)
+        values, room = interpolated(t)
+        bounds = values - np.minimum(doubt(_SCAN), room)
         # Only the lowest dip is magnified; any other may go deeper between the points.
         rises = np.array([values[:, :-2], values[:, 2:]]) - values[:, 1:-1]
         dips = (rises.min(axis=0) > 0) & (values[:, 1:-1] > values.min(axis=1, keepdims=True))
@@ -210,10 +225,11 @@ class Risk:
             low = t[line, np.maximum(least - 1, 0), None]
             high = t[line, np.minimum(least + 1, t.shape[1] - 1), None]
             t = low + (high - low) * _ZOOM
-            values = stand_in(t)
+            values, room = interpolated(t)
         least, weakest = values.argmin(axis=1), bounds.argmin(axis=1)
         t, value = t[line, least], values[line, least]
         own_doubt = doubt(t[:, None])[:, 0]
-        elsewhere = bounds[line, weakest] < value - own_doubt
-        bound = np.where(elsewhere, bounds[line, weakest], value - own_doubt)
+        own_bound = value - np.minimum(own_doubt, room[line, least])
+        elsewhere = bounds[line, weakest] < own_bound
+        bound = np.where(elsewhere, bounds[line, weakest], own_bound)
         return t, value, own_doubt, np.where(elsewhere, _SCAN[weakest], t), bound

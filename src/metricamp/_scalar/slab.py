@@ -12,8 +12,6 @@ from metricamp._scalar.quadrature import (
     FRACTIONS,
     WEIGHTS,
     Panels,
-    divide_at_breaks,
-    integrate,
     roughness,
     row_sums,
 )
@@ -22,8 +20,7 @@ EPSILON = np.finfo(np.float64).eps
 _WINDOW = np.array([-10.5, -3.5, 3.5, 10.5])  # first edges around q, in standard deviations
 _NEGLIGIBLE = 48.0  # nats below the peak
 _ENDS = FRACTIONS[[0, -1]]
-_PEAK_SHARE, _PEAK_RATIO = 0.03, 4  # a lighter or a wider peak cannot hide a minimum of the risk
-_BATCH = 1024  # panels whose nodes fit in the cache together
+BATCH = 1024  # panels whose nodes fit in the cache together
 
 
 class SlabMoments(NamedTuple):
@@ -56,6 +53,10 @@ class Slab:
         self._poles, self._orders = self._find_poles(marks)
         self._watersheds = (self._poles[1:] + self._poles[:-1]) / 2
         self.landmarks = np.union1d(marks, self._watersheds)
+
+    def _log_density_anywhere(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where((self.low < x) & (x < self.high), self.log_density(x), -np.inf)
 
     def _find_poles(self, marks: Array) -> tuple[Array, Array]:
         """The landmarks near which the density grows as distance ** (order - 1)."""
@@ -104,7 +105,7 @@ class SlabPosterior:
         self._slab, self._q, self._rows = slab, q, len(q)
         # Below this the panels around q would have no width in floating point.
         deviation = np.maximum(np.sqrt(mu), 1e-13 * np.abs(q))
-        self._steepness = np.sqrt(0.5) / deviation
+        self._deviation, self._steepness = deviation, np.sqrt(0.5) / deviation
         edges = np.empty((len(q), len(slab.landmarks) + len(_WINDOW)))
         edges[:, : len(_WINDOW)] = q[:, None] + deviation[:, None] * _WINDOW
         edges[:, len(_WINDOW) :] = slab.landmarks
@@ -134,11 +135,11 @@ class SlabPosterior:
 
     def _refine(self, panels: Panels) -> tuple[Array, Array]:
         """Split panels until they resolve the posterior, and return its mean and variance."""
-        summary, fresh = np.empty((6, 0)), panels
+        summary, fresh = np.empty((7, 0)), panels
         most = self._rows * (len(self._slab.landmarks) + 2000)
         while len(panels.row) < most:
             summary = np.hstack([summary, self._summarise(fresh)])
-            log_scale, mass, centre, spread, rough, brink = summary
+            log_scale, mass, centre, spread, rough, brink, faintest = summary
             row, peak = panels.row, self._row_maximum(panels, log_scale)
             scale = np.exp(log_scale - peak[row])
             total = row_sums(row, scale * mass, self._rows)
@@ -152,7 +153,9 @@ class SlabPosterior:
             error *= 1 + spread / (variance[row] + 1e-300)
             blur = EPSILON * (np.abs(peak) + np.abs(self._q) * self._steepness)
             narrow = panels.high - panels.low < 1e3 * EPSILON * np.abs(centre)
-            unresolved = (error > (1e-8 + (30 * blur) ** 2)[row]) & ~narrow
+            # A steep loss weighs the faint end of a panel, which must not be lost to underflow.
+            faint = (faintest < np.exp(-250)) & (share > np.exp(-_NEGLIGIBLE))
+            unresolved = ((error > (1e-8 + (30 * blur) ** 2)[row]) | faint) & ~narrow
             if not unresolved.any():
                 break
             coarse = panels.take(unresolved)
@@ -169,9 +172,9 @@ class SlabPosterior:
 
     def _summarise(self, panels: Panels) -> Array:
         """Each panel's log scale and, on that scale, its moments and signs of trouble."""
-        summary = np.empty((6, len(panels.row)))
-        for start in range(0, len(panels.row), _BATCH):
-            batch = slice(start, start + _BATCH)
+        summary = np.empty((7, len(panels.row)))
+        for start in range(0, len(panels.row), BATCH):
+            batch = slice(start, start + BATCH)
             x, stretch, log_joint = self._log_joint(panels.take(batch), FRACTIONS)
             log_joint += np.log(stretch)
             log_scale = np.maximum(log_joint.max(axis=1), -1e300)
@@ -181,30 +184,14 @@ class SlabPosterior:
             spread = (values * (x - centre[:, None]) ** 2) @ WEIGHTS / mass
             # Mass at the very end of a panel, where the rule has no weight.
             brink = np.maximum(values[:, 0], values[:, -1]) > 1e3 * mass
-            summary[:, batch] = log_scale, mass, centre, spread, roughness(values), brink
+            faintest = np.minimum(values[:, 0], values[:, -1])
+            summary[:, batch] = log_scale, mass, centre, spread, roughness(values), brink, faintest
         return summary
 
     @cached_property
     def _first(self) -> Index:
         """Where each row's panels start."""
         return np.searchsorted(self._panels.row, np.arange(self._rows + 1))
-
-    @property
-    def peaks(self) -> Array:
-        """For each row, where mass is gathered far more tightly than its variance suggests.
-
-        Rows with fewer such places than others are filled up with their mean.
-        """
-        row, low, high = self._panels
-        tight = _PEAK_RATIO**2 * self._spread < self.moments.variance[row]
-        tight &= self._share > _PEAK_SHARE
-        # A pole at 0 makes a whole staircase of such panels, and 0 is always tried.
-        tight &= (0 not in self._slab._poles) | (np.minimum(abs(low), abs(high)) > high - low)
-        row = row[tight]
-        column = np.arange(len(row)) - np.searchsorted(row, row)
-        peaks = np.repeat(self.moments.mean[:, None], column.max(initial=0) + 1, axis=1)
-        peaks[row, column] = self._centre[tight]
-        return peaks
 
     def _density(self, panels: Panels, fractions: Array = FRACTIONS) -> tuple[Array, Array]:
         """Points across each panel, and the posterior's density there for each unit of fraction."""
@@ -213,52 +200,6 @@ class SlabPosterior:
         np.exp(np.clip(density, -300, 300, out=density), out=density)
         density *= stretch
         return x, density
-
-    @cached_property
-    def _whole(self) -> tuple[np.ndarray, Array, Array]:
-        """A sorted key for each of the posterior's own panels, and `_density` on them."""
-        return self._panels.row + 1j * self._panels.low, *self._density(self._panels)
-
-    def _recall_density(self, panels: Panels) -> tuple[Array, Array]:
-        """`_density`, computed only for the panels that an estimate has cut."""
-        keys, x, density = self._whole
-        nearest = np.searchsorted(keys, panels.row + 1j * panels.low, side="right") - 1
-        cut = (self._panels.low[nearest] != panels.low) | (
-            self._panels.high[nearest] != panels.high
-        )
-        x, density = x.take(nearest, axis=0), density.take(nearest, axis=0)
-        x[cut], density[cut] = self._density(panels.take(cut))
-        return x, density
-
-    def expect(
-        self, loss: Callable[[Array, Array], Array], row: Index, estimate: Array, breaks: Array
-    ) -> Array:
-        """The mean of ``loss(estimate[i], x)`` under row ``row[i]``.
-
-        The loss's breaks at ``x = breaks[i]`` are cut at; splitting finds any others.
-        """
-
-        def assess(panels: Panels) -> tuple[Array, Array]:
-            value, error = np.empty((2, len(panels.row)))
-            for start in range(0, len(panels.row), _BATCH):
-                batch = slice(start, start + _BATCH)
-                part = panels.take(batch)
-                x, density = self._recall_density(part._replace(row=row[part.row]))
-                losses = loss(estimate[part.row, None], x)
-                error[batch] = roughness(losses) * (density @ WEIGHTS)
-                density *= losses
-                value[batch] = density @ WEIGHTS
-            return value, error
-
-        def divide(panels: Panels) -> Panels:
-            return divide_at_breaks(lambda task, x: loss(estimate[task, None], x), panels)
-
-        counts = np.diff(self._first)[row]
-        task = np.repeat(np.arange(len(row)), counts)
-        source = np.arange(len(task)) + (self._first[row] - np.cumsum(counts) + counts)[task]
-        panels = self._panels.take(source)._replace(row=task).cut(breaks[task])
-        with np.errstate(divide="ignore", under="ignore"):
-            return integrate(assess, panels, len(row), 2e-5 + 100 * self._blur[row], divide)
 
     def cdf(self, x: Array) -> Array:
         below = self._panels.high <= x[self._panels.row]

@@ -10,13 +10,14 @@ from scipy import special
 
 from metricamp._common import checks
 from metricamp._common.checks import Array, Index
-from metricamp._scalar.slab import Slab, SlabMoments
-from metricamp._scalar.truncated import positive_moments
-from metricamp.priors import Denoised, _SpikeAndSlab, log_normal
+from metricamp._scalar.belief import Belief, Denoised
+from metricamp._scalar.gaussians import Gaussians, GaussianSlab, log_normal, normalise
+from metricamp._scalar.slab import Slab
+from metricamp.priors import _SpikeAndSlab
 
 
 class _Mixtures(NamedTuple):
-    """Unchecked mixtures as arrays, with a row for each Gaussian and a column for each mixture."""
+    """The unchecked parameters of priors: a row for each Gaussian, and a column for each prior."""
 
     rate: Array
     weights: Array
@@ -35,44 +36,29 @@ class _Mixtures(NamedTuple):
         return SparseMixture(float(rate), weights, locations, scales, self.cut)
 
     @property
-    def log_weights(self) -> Array:
-        """The log of each weight, divided by the mass that the cut leaves."""
-        kept = special.log_ndtr(self.locations / self.scales) if self.cut else 0
-        return np.log(self.weights) - kept
+    def gaussians(self) -> Gaussians:
+        return Gaussians(self.weights, self.locations, self.scales**2, self.cut)
 
     @property
     def moments(self) -> tuple[Array, Array]:
         """The mean and variance of each Gaussian, after the cut."""
-        return self._after_cut(self.locations, self.scales**2)
-
-    def by_component(self, q: Array, mu: float | Array) -> SlabMoments:
-        """Bayes' rule for each Gaussian, one row each. The evidence includes its weight."""
-        total, gap = self.scales**2 + mu, q - self.locations
-        log_joint, gain = self.log_weights + log_normal(gap, total), self.scales**2 / total
-        mean, variance = self.locations + gain * gap, gain * mu
-        if self.cut:
-            log_joint += special.log_ndtr(mean / np.sqrt(variance))
-        return SlabMoments(log_joint, *self._after_cut(mean, variance))
+        return self.gaussians.own_moments
 
     def posterior(self, q: Array, mu: float | Array) -> tuple[Array, Array, Array, Array]:
         """The log evidence, the chances of 0 and of each Gaussian, and each one's moments."""
-        log_joint, means, variances = self.by_component(q, mu)
+        log_joint, after = self.gaussians.joint(q, mu)
         with np.errstate(divide="ignore"):
             log_spike = np.log1p(-self.rate) + log_normal(q, mu)
         log_evidence, chances = normalise(np.vstack([log_spike, np.log(self.rate) + log_joint]))
-        return log_evidence, chances, means, variances
+        return log_evidence, chances, *after.own_moments
+
+    def by_component(self, q: Array, mu: float | Array) -> tuple[Array, Array, Array]:
+        log_joint, after = self.gaussians.joint(q, mu)
+        return log_joint, *after.own_moments
 
     def denoise(self, q: Array, mu: float | Array) -> Denoised:
-        log_evidence, chances, means, variances = self.posterior(q, mu)
-        mean, spread = _blend(chances[1:], means, variances)
-        p_nonzero = np.minimum(chances[1:].sum(axis=0), 1)
-        return Denoised(log_evidence, p_nonzero, mean, spread + chances[0] * mean**2)
-
-    def _after_cut(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        if not self.cut:
-            return mean, variance
-        first, second = positive_moments(mean / np.sqrt(variance))
-        return np.sqrt(variance) * first, variance * second
+        moments, _ = self.gaussians.given(q, mu)
+        return Belief.given(np.zeros(1), 1 - self.rate[None], q, mu, moments).denoised
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -138,23 +124,10 @@ class SparseMixture(_SpikeAndSlab):
 
     @cached_property
     def slab(self) -> Slab:
-        _, _, locations, scales, _ = self._arrays
-        log_weights = self._arrays.log_weights
+        return GaussianSlab(self._arrays.gaussians)
 
-        def log_density(x: Array) -> Array:
-            parts = zip(log_weights[:, 0], locations[:, 0], scales[:, 0], strict=True)
-            return np.logaddexp.reduce([w + log_normal(x - at, sd**2) for w, at, sd in parts])
-
-        marks = np.r_[-np.inf, (locations + scales * [-10.5, -3.5, 3.5, 10.5]).ravel(), np.inf]
-        return Slab(log_density, np.maximum(marks, 0) if self._cut else marks)
-
-    def denoise(self, q: ArrayLike, mu: float | Array) -> Denoised:
-        return self._arrays.denoise(np.atleast_1d(np.asarray(q, dtype=np.float64)), mu)
-
-    def slab_moments(self, q: Array, mu: float | Array) -> SlabMoments:
-        log_joint, means, variances = self._arrays.by_component(q, mu)
-        log_evidence, shares = normalise(log_joint)
-        return SlabMoments(log_evidence, *_blend(shares, means, variances))
+    def _of_one_part(self) -> "SparseMixture":
+        return self._arrays.over(np.sqrt(2)).prior()
 
     @property
     def _arrays(self) -> _Mixtures:
@@ -163,7 +136,7 @@ class SparseMixture(_SpikeAndSlab):
 
     @property
     def _slab_mean_and_variance(self) -> tuple[float, float]:
-        mean, variance = _blend(self._arrays.weights, *self._arrays.moments)
+        mean, variance = self._arrays.gaussians.moments
         return mean.item(), variance.item()
 
     def _sample_slab(self, n: int, rng: np.random.Generator) -> Array:
@@ -171,17 +144,3 @@ class SparseMixture(_SpikeAndSlab):
         locations, scales = np.take(self.locations, which), np.take(self.scales, which)
         kept = special.ndtr(locations / scales) if self._cut else 1
         return locations - scales * special.ndtri(kept * (1 - rng.random(n)))
-
-
-def _blend(shares: Array, means: Array, variances: Array) -> tuple[Array, Array]:
-    """The mean and variance of a mixture with one row for each part."""
-    mean = np.sum(shares * means, axis=0)
-    return mean, np.sum(shares * (variances + (means - mean) ** 2), axis=0)
-
-
-def normalise(log_joint: Array) -> tuple[Array, Array]:
-    """The log of each column's sum, and each row's share of it."""
-    peak = log_joint.max(axis=0)
-    shares = np.exp(log_joint - peak)
-    total = shares.sum(axis=0)
-    return peak + np.log(total), shares / total
