@@ -7,9 +7,10 @@ from sphinx.application import Sphinx
 from sphinx.util.docutils import docutils_namespace
 
 CONFIG = """
-from metricamp.paper._publish.listings import run_listings
+from metricamp.paper._publish.listings import Excerpt, run_listings
 extensions, myst_enable_extensions = ["myst_parser", "sphinx_design"], ["colon_fence"]
 def setup(app):
+    app.add_directive("textbook", Excerpt)
     app.connect("doctree-read", run_listings, priority=600)
 """
 PAGE = """---
@@ -23,25 +24,41 @@ answer = 6 * 7
 
 :::{{dropdown}} Solution
 ```python
-print("It is", answer)
-assert answer == {claimed}
+{solution}
 ```
 :::
+
+```{{textbook}} SparseGaussian.denoise
+```
+
+```python
+print("It is", answer)
+```
 """
 
 
-@pytest.mark.parametrize(("run", "claimed"), [("true", 42), ("true", 43), ("false", 43)])
-def test_a_solution(tmp_path, run, claimed):
+@pytest.mark.parametrize(
+    ("run", "solution", "error"),
+    [
+        ("true", "answer = 43", None),
+        ("true", "assert 6 * 7 == 43", "AssertionError"),
+        ("true", "print(answer)", "NameError"),
+        ("false", "assert 6 * 7 == 43", None),
+    ],
+)
+def test_a_solution_runs_alone(tmp_path, run, solution, error):
     (tmp_path / "conf.py").write_text(CONFIG, encoding="utf-8")
-    (tmp_path / "index.md").write_text(PAGE.format(run=run, claimed=claimed), encoding="utf-8")
+    (tmp_path / "index.md").write_text(PAGE.format(run=run, solution=solution), encoding="utf-8")
     folders, warnings = (tmp_path, tmp_path, tmp_path / "out", tmp_path / "trees"), io.StringIO()
     with docutils_namespace():
         strict = {"warningiserror": True, "keep_going": True}
         app = Sphinx(*folders, "text", status=None, warning=warnings, **strict)
         app.build()
-    wrong = (run, claimed) == ("true", 43)
-    assert app.statuscode == wrong
-    assert (
-        "index.md:11: ERROR: this listing raised AssertionError" in warnings.getvalue()
-    ) == wrong
-    assert ("It is 42" in (tmp_path / "out/index.txt").read_text("utf-8")) == (claimed == 42)
+    assert app.statuscode == bool(error)
+    assert (f"index.md:11: ERROR: this listing raised {error}" in warnings.getvalue()) == bool(
+        error
+    )
+    page = (tmp_path / "out/index.txt").read_text("utf-8")
+    assert ("It is 42" in page) == (run == "true" and not error)
+    assert "spike_over_slab" in page
+    assert ":eq:" not in page

@@ -18,7 +18,7 @@ from sphinx.config import Config
 from sphinx.util.docutils import SphinxDirective, SphinxRole
 
 from metricamp.paper._publish import standalone
-from metricamp.paper._publish.listings import run_listings
+from metricamp.paper._publish.listings import Excerpt, run_listings
 from metricamp.paper._publish.repository import Repository
 from metricamp.paper._publish.selection import UnlinkAbsentPages
 from metricamp.paper._publish.sources import Notebook, read_notebooks
@@ -247,6 +247,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.add_directive("book-figure", _Figure)
     app.add_directive("claims", _Claims)
     app.add_directive("report", _Report)
+    app.add_directive("textbook", Excerpt)
     app.add_role("number", _Number())
     app.connect("config-inited", _prepare)
     app.connect("source-read", _set_outputs)

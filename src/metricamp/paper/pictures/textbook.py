@@ -1,12 +1,15 @@
-"""The iterations exactly as the book derives them, with none of the solver's safeguards."""
+"""Two variants of `metricamp.textbook.iterate` that the chapters compare it with."""
 
 from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from metricamp.channels import Channel
 from metricamp.priors import Prior
+from metricamp.textbook import iterate
 
 
 def textbook_gamp(
@@ -17,24 +20,24 @@ def textbook_gamp(
     *,
     onsager: bool = True,
 ) -> Iterator[tuple[np.ndarray, float]]:
-    """Yield q and mu after each round of GAMP, for a matrix with unit-norm rows."""
-    m, n = phi.shape
-    mean, variance = np.full(n, prior.mean), np.full(n, prior.variance)
-    s = np.zeros(m)
-    while True:
-        spread = np.full(m, variance.mean())
-        omega = phi @ mean - onsager * spread * s
-        s, h = _output_step(channel, y, omega, spread)
-        mu = n / h.sum()
-        q = mean + mu * (phi.T @ s)
-        yield q, mu
-        _, _, mean, variance = prior.denoise(q, mu)
+    """Iterate on unit-norm rows with the package's prior and channel, and no mean removal."""
+    s = np.zeros(len(y))
+
+    def output_step(omega: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nonlocal s
+        s, h = _output_step(channel, y, omega if onsager else omega + V * s, V)
+        return s, h
+
+    adapted: Any = SimpleNamespace(
+        moments=lambda: (prior.mean, prior.variance), denoise=lambda q, mu: prior.denoise(q, mu)[2:]
+    )
+    return iterate(phi, np.ones(len(y)), adapted, output_step)
 
 
 def relaxed_bp(
     phi: np.ndarray, y: np.ndarray, prior: Prior, channel: Channel
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield q and mu after each round of relaxed BP, which keeps a message on every edge."""
+    """Yield q and mu after each iteration of relaxed BP, with a message on every edge."""
     squares = phi**2
     mean, variance = np.full(phi.shape, prior.mean), np.full(phi.shape, prior.variance)
     y_on_edges = np.repeat(y, phi.shape[1])

@@ -1,0 +1,320 @@
+"""Tan, Carmon and Baron's method in one file, which needs only NumPy.
+
+GAMP turns measurements y of w = phi @ x into scalar channels q = x + N(0, mu). Bayes' rule
+then gives each entry's best estimate under any loss function, and state evolution predicts
+the error. Run this file to print small versions of the paper's Figures 3 and 5.
+
+Each docstring cites an equation of the book by its label. The rest of metricamp computes the
+same things faster and to more digits, checks its arguments, and copes with harder matrices.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice, pairwise, product
+from math import erf, erfc, gamma, inf, log, sqrt
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray as Array
+from numpy.random import Generator
+
+# The model: two spike-and-slab priors, two channels and the matrix.
+
+
+class SparseGaussian(NamedTuple):
+    """Zero, or with probability `rate` a draw from N(0, scale²): :eq:`eq-prior`."""
+
+    rate: float = 0.03
+    scale: float = 1.0
+
+    def moments(self) -> tuple[float, float]:
+        return 0.0, self.rate * self.scale**2
+
+    def sample(self, n: int, rng: Generator) -> Array:
+        return (rng.random(n) < self.rate) * rng.normal(0, self.scale, n)
+
+    def slab(self, q: Array, mu: float) -> tuple[Array, Array]:
+        """A grid over :eq:`eq-gaussian-posterior`, and the log of its prior masses."""
+        g = self.scale**2 / (self.scale**2 + mu)
+        x, dx = _grid(g * q - 7 * sqrt(g * mu), 14 * sqrt(g * mu))
+        return x, _log_normal(x, 0, self.scale**2) + np.log(dx)
+
+    def denoise(self, q: Array, mu: float) -> tuple[Array, Array]:
+        """The posterior mean and variance of x, from :eq:`eq-gaussian-odds`."""
+        p, g = self.rate, self.scale**2 / (self.scale**2 + mu)
+        spike_over_slab = sqrt(1 + self.scale**2 / mu) * np.exp(-g * q**2 / (2 * mu))
+        rho = p / (p + (1 - p) * spike_over_slab)
+        return rho * g * q, rho * g * mu + rho * (1 - rho) * (g * q) ** 2
+
+
+class SparseWeibull(NamedTuple):
+    """Zero, or with probability `rate` a Weibull draw: :eq:`eq-prior`."""
+
+    rate: float = 0.03
+    shape: float = 0.5
+    scale: float = 1.0
+
+    def moments(self) -> tuple[float, float]:
+        mean, square = (self.rate * self.scale**k * gamma(1 + k / self.shape) for k in (1, 2))
+        return mean, square - mean**2
+
+    def sample(self, n: int, rng: Generator) -> Array:
+        return (rng.random(n) < self.rate) * self.scale * rng.weibull(self.shape, n)
+
+    def slab(self, q: Array, mu: float) -> tuple[Array, Array]:
+        """A grid around q, and the log of its prior masses: :eq:`eq-weibull`."""
+        ends = np.maximum(q - 7 * sqrt(mu), 0), np.maximum(q, 0) + 7 * sqrt(mu)
+        low, high = ((end / self.scale) ** self.shape for end in ends)
+        u, du = _grid(low, np.minimum(high - low, 20))  # exp(-20) is negligible
+        return self.scale * u ** (1 / self.shape), np.log(du) - u
+
+    def denoise(self, q: Array, mu: float) -> tuple[Array, Array]:
+        """The posterior mean and variance of x: :eq:`eq-mixture-moments`."""
+        return _moments(*_joint(self, q, mu))
+
+
+class GaussianChannel(NamedTuple):
+    """y = w + N(0, variance) with variance > 0, the first channel of :eq:`eq-model`."""
+
+    variance: float = 3e-4
+
+    def sample(self, w: Array, rng: Generator) -> Array:
+        return rng.normal(w, sqrt(self.variance))
+
+    def output_step(self, y: Array, omega: Array, V: Array) -> tuple[Array, Array]:
+        """The score s and the curvature h of :eq:`eq-output-step`."""
+        return (y - omega) / (V + self.variance), 1 / (V + self.variance)
+
+
+class PoissonChannel(NamedTuple):
+    """y ~ Poisson(scale * w), the second channel of :eq:`eq-model`."""
+
+    scale: float = 100.0
+
+    def sample(self, w: Array, rng: Generator) -> Array:
+        return rng.poisson(self.scale * w)
+
+    def output_step(self, y: Array, omega: Array, V: Array) -> tuple[Array, Array]:
+        """The score s and the curvature h, by integrating :eq:`eq-poisson-posterior`."""
+        # The prior already keeps w ≥ 0, so a count of zero must not say that again.
+        omega = omega + (y == 0) / self.scale  # moves the boundary back by one count
+        b = omega - self.scale * V
+        peak = (b + np.sqrt(b**2 + 4 * (y + 1) * V)) / 2
+        width = (1 / V + (y + 1) / peak**2) ** -0.5
+        w, _ = _grid(np.maximum(peak - 12 * width, 0), 24 * width)
+        mean, variance = _moments(w, y * np.log(w) + _log_normal(w, b, V))
+        return (mean - omega) / V, (1 - variance / V) / V
+
+
+_Prior = SparseGaussian | SparseWeibull
+_Channel = GaussianChannel | PoissonChannel
+_Metric = Callable[[Array, Array], Array]  # the loss d(answer, truth) of each entry
+
+
+def bernoulli_matrix(m: int, n: int, rng: Generator) -> Array:
+    """The paper's phi in :eq:`eq-model`: zeros and ones, scaled to rows of unit norm."""
+    ones = rng.random((m, n)) < 0.5
+    return ones / np.sqrt(ones.sum(axis=1, keepdims=True))
+
+
+# Message passing: from the measurements to the scalar channels.
+
+
+def iterate(
+    phi: Array, energy: Array, prior: _Prior, output_step: Callable, damping: float = 0
+) -> Iterator[tuple[Array, float]]:
+    """Yield GAMP's every q and mu, for a zero-mean phi whose rows have this energy.
+
+    The two products with phi are :eq:`eq-gamp-omega` and :eq:`eq-gamp-q`.
+    """
+    m, n = phi.shape
+    x, v = (np.full(n, moment) for moment in prior.moments())
+    x_damped, s = x, np.zeros(m)
+    while True:
+        V = energy * v.mean()  # 1. predict
+        omega = phi @ x - V * s
+        score, h = output_step(omega, V)  # 2. compare
+        s = damping * s + (1 - damping) * score
+        x_damped = damping * x_damped + (1 - damping) * x
+        mu = n / (energy @ h)  # 3. send back
+        q = x_damped + mu * (phi.T @ s)
+        yield q, mu
+        x, v = prior.denoise(q, mu)  # 4. denoise
+
+
+def gamp(phi: Array, y: Array, prior: _Prior, channel: _Channel) -> tuple[Array, float]:
+    """GAMP's final q and mu, with the mean of phi removed: :eq:`eq-mean-removal`."""
+    u = phi.sum(axis=1) / np.linalg.norm(phi.sum(axis=1))
+    c = phi.T @ u
+    rows = np.vstack([phi - np.outer(u, c), c])  # B, and a last row for t = c @ x
+
+    def output_step(omega: Array, V: Array) -> tuple[Array, Array]:
+        t = omega[-1]
+        for _ in range(4):  # Newton's method fits t to all the measurements at once
+            s, h = channel.output_step(y, omega[:-1] + t * u, V[:-1])
+            t += (u @ s - (t - omega[-1]) / V[-1]) / (u**2 @ h + 1 / V[-1])
+        return np.append(s, u @ s), np.append(h, 1 / (V[-1] + 1 / (u**2 @ h)))
+
+    steps = iterate(rows, (rows**2).sum(axis=1), prior, output_step, damping=0.2)
+    for (last, _), (q, mu) in pairwise(islice(steps, 500)):
+        if np.mean((q - last) ** 2) < 1e-5 * mu:
+            return q, float(mu)
+    raise RuntimeError("GAMP did not converge: check the model, or try metricamp.recover")
+
+
+def state_evolution(prior: _Prior, channel: _Channel, m: int, n: int) -> float:
+    """The mu that GAMP reaches on a `bernoulli_matrix`: :eq:`eq-general-evolution`."""
+    mean, variance = prior.moments()
+    mu, mse = inf, variance
+    while True:
+        rng = np.random.default_rng(0)  # the same typical measurements in every step
+        V = np.full(5000, mse / 2)  # the other half of a row's energy is in its mean
+        omega = rng.normal(mean * sqrt(n / 2), np.sqrt(np.maximum(variance / 2 - V, 0)))
+        w = rng.normal(omega, np.sqrt(V))
+        if isinstance(channel, PoissonChannel):  # no count comes from a negative w
+            omega, V, w = omega[w > 0], V[w > 0], w[w > 0]
+        _, h = channel.output_step(channel.sample(w, rng), omega, V)
+        last, mu = mu, 2 * n / (m * float(h.mean()))
+        if not mu < 0.9999 * last:
+            return mu
+        mse = _average(prior, mu, lambda q, mu: prior.denoise(q, mu)[1])
+
+
+# The paper's two claims: the best estimate, and the error that it leaves.
+
+
+def _joint(prior: _Prior, q: Array, mu: float) -> tuple[Array, Array]:
+    """Zero and the slab's grid, and the log of the numerator of :eq:`eq-bayes` there."""
+    slab, log_mass = prior.slab(q, mu)
+    x = np.vstack([np.zeros(len(q)), slab])
+    log_spike = np.full(len(q), log(1 - prior.rate) if prior.rate < 1 else -inf)
+    return x, np.vstack([log_spike, log(prior.rate) + log_mass]) + _log_normal(q, x, mu)
+
+
+def _least_risk(prior: _Prior, q: Array, mu: float, metric: _Metric) -> tuple[Array, Array]:
+    """The answer of least :eq:`eq-risk` for each q, and that risk."""
+    x, log_joint = _joint(prior, q, mu)
+    posterior = _normalise(log_joint)
+    answers = np.vstack([x[0], (x[1:-1] + x[2:]) / 2])  # zero, and between the points
+    risks = np.array([(metric(a, x) * posterior).sum(axis=0) for a in answers])
+    return answers[risks.argmin(axis=0), np.arange(len(q))], risks.min(axis=0)
+
+
+def estimate(prior: _Prior, q: Array, mu: float, metric: _Metric) -> Array:
+    """Claim 1: the metric-optimal estimate of each entry, :eq:`eq-estimator`."""
+    step = sqrt(mu) / 50  # entries whose q differ by far less than the noise share an answer
+    levels, level_of = np.unique(np.round(q / step), return_inverse=True)
+    return _least_risk(prior, levels * step, mu, metric)[0][level_of]
+
+
+def limit(prior: _Prior, mu: float, metric: _Metric) -> float:
+    """Claim 2: the Bayes risk of one entry, :eq:`eq-mmue` without its factor N."""
+    return _average(prior, mu, lambda q, mu: _least_risk(prior, q, mu, metric)[1])
+
+
+# The three corollaries, each for one entry.
+
+
+def mmae(prior: _Prior, mu: float) -> float:
+    """Corollary 1: the mean absolute error of the posterior median, :eq:`eq-mmae`."""
+
+    def risk(q: Array, mu: float) -> Array:
+        x, log_joint = _joint(prior, q, mu)
+        x, mass = (np.take_along_axis(a, x.argsort(0), 0) for a in (x, _normalise(log_joint)))
+        above_median = np.clip(mass.cumsum(axis=0) - 0.5, 0, mass)
+        return (x * above_median - x * (mass - above_median)).sum(axis=0)
+
+    return _average(prior, mu, risk)
+
+
+def error_rates(prior: SparseGaussian, mu: float, beta: float) -> tuple[float, float]:
+    """The false positive and false negative rates, which trace the ROC: :eq:`eq-rates`."""
+    p, spread = prior.rate, prior.scale**2 + mu
+    odds = beta * (1 - p) * sqrt(spread / mu) / ((1 - beta) * p) if beta < 1 else inf
+    tau = 2 * mu * spread / prior.scale**2 * log(max(odds, 1))  # never negative
+    return erfc(sqrt(tau / (2 * mu))), erf(sqrt(tau / (2 * spread)))
+
+
+def mmsue(prior: SparseGaussian, mu: float) -> float:
+    """Corollary 2: the least mean support error, :eq:`eq-mmsue`."""
+    return 2 * mmwse(prior, mu, 0.5)
+
+
+def mmwse(prior: SparseGaussian, mu: float, beta: float) -> float:
+    """Corollary 3: the least mean weighted support error, :eq:`eq-mmwse`."""
+    false_positive, false_negative = error_rates(prior, mu, beta)
+    return beta * (1 - prior.rate) * false_positive + (1 - beta) * prior.rate * false_negative
+
+
+# Integration by the midpoint rule. The points of a grid run down the first axis.
+
+
+def _grid(start: Array, length: Array | float) -> tuple[Array, Array | float]:
+    return start + np.outer(np.arange(100) + 0.5, length / 100), length / 100
+
+
+def _log_normal(x: Array, mean: Array | float, variance: Array | float) -> Array:
+    return -((x - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+
+
+def _normalise(log_weight: Array) -> Array:
+    weight = np.exp(log_weight - log_weight.max(axis=0))
+    return weight / weight.sum(axis=0)
+
+
+def _moments(x: Array, log_weight: Array) -> tuple[Array, Array]:
+    mass = _normalise(log_weight)
+    mean = (mass * x).sum(axis=0)
+    return mean, (mass * (x - mean) ** 2).sum(axis=0)
+
+
+def _average(prior: _Prior, mu: float, function: Callable) -> float:
+    """The mean of function(q, mu) over q, on a grid that is finest near zero."""
+    reach = np.arcsinh(10 + 1e4 * prior.scale / sqrt(mu))
+    q = sqrt(mu) * np.sinh(np.linspace(-reach, reach, 1001))
+    mass = np.exp(_joint(prior, q, mu)[1]).sum(axis=0) * np.gradient(q)
+    return float(function(q, mu) @ mass / mass.sum())
+
+
+# The experiment.
+
+
+def _power_error(r: float, a: Array, x: Array) -> Array:
+    return abs(a - x) ** r
+
+
+def _support_error(false_positive: float, false_negative: float, a: Array, x: Array) -> Array:
+    return np.where(x == 0, false_positive * (a != 0), false_negative * (a == 0))
+
+
+def _trial(prior: _Prior, channel: _Channel, m: int, n: int, rng: Generator) -> tuple:
+    phi, x = bernoulli_matrix(m, n, rng), prior.sample(n, rng)
+    return x, *gamp(phi, channel.sample(phi @ x, rng), prior, channel)
+
+
+def _main(n: int = 2000, sizes: tuple[int, ...] = (400, 800, 1200), trials: int = 10) -> None:
+    """Print Figure 3, the estimator beside relaxed BP, and Figure 5, beside its limit."""
+    prior, channel, rng = SparseGaussian(), GaussianChannel(), np.random.default_rng(0)
+    runs = {m: [_trial(prior, channel, m, n, rng) for _ in range(trials)] for m in sizes}
+
+    def show(name: str, m: int, metric: _Metric, beside: float) -> None:
+        errors = [metric(estimate(prior, q, mu, metric), x).sum() for x, q, mu in runs[m]]
+        mean, error = np.mean(errors), np.std(errors, ddof=1) / sqrt(trials)
+        print(f"{name:9}{m:5}{mean:7.2f} +/- {error:4.2f}{beside:12.2f}")
+
+    print(f"Total error at N = {n}: the mean of {trials} trials, and its standard error")
+    print("\nFigure 3     M  metric-optimal  relaxed BP")
+    for r, m in product((0.5, 1, 1.5), sizes):
+        metric = partial(_power_error, r)
+        errors = [metric(prior.denoise(q, mu)[0], x).sum() for x, q, mu in runs[m]]
+        show(f"|e|^{r}", m, metric, sum(errors) / trials)
+    print("\nFigure 5     M  metric-optimal       limit")
+    for m in sizes:
+        mu = state_evolution(prior, channel, m, n)
+        show("absolute", m, partial(_power_error, 1), n * mmae(prior, mu))
+        show("support", m, partial(_support_error, 1, 1), n * mmsue(prior, mu))
+        show("weighted", m, partial(_support_error, 0.3, 0.7), n * mmwse(prior, mu, 0.3))
+
+
+if __name__ == "__main__":
+    _main()
