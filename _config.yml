@@ -41,4 +41,5 @@ sphinx:
     napoleon_use_rtype: false
     default_role: literal
     html_context: { default_mode: auto } # unset, the theme logs an error on a first visit
+    html_theme_options: { max_navbar_depth: 1 }
     html_static_path: [book/_static]

@@ -1,8 +1,10 @@
+# The sidebar shows the chapters. A page under `sections` is reached by links in the text.
 format: jb-book
 root: book/index
 parts:
   - caption: The method
     chapters:
+      - file: book/textbook
       - file: book/metric
       - file: book/message-passing
       - file: book/denoisers
@@ -11,6 +13,7 @@ parts:
       - file: book/corollaries
   - caption: The paper's figures
     chapters:
+      - file: notebooks/diagrams
       - file: notebooks/figure3
       - file: notebooks/figure4
       - file: notebooks/figure5
@@ -27,23 +30,27 @@ parts:
   - caption: Your own measurements
     chapters:
       - file: book/guide/recover
+        sections:
+          - file: book/guide/structure
+          - file: notebooks/matrix_free
       - file: book/guide/files
-      - file: book/guide/structure
-      - file: notebooks/your_data
+        sections:
+          - file: notebooks/your_data
       - file: notebooks/hubble
       - file: notebooks/photograph
-      - file: notebooks/matrix_free
   - caption: Guide
     chapters:
       - file: book/guide/rerun
+        sections:
+          - file: book/guide/cluster
       - file: book/guide/extend
-      - file: book/guide/cluster
       - file: notebooks/benchmark
   - caption: Reference
     chapters:
       - file: book/api
+        sections:
+          - file: book/implementation
+          - file: notebooks/illustrations
       - file: book/notation
-      - file: book/implementation
-      - file: notebooks/diagrams
-      - file: notebooks/illustrations
-      - file: book/bibliography
+        sections:
+          - file: book/bibliography

@@ -7,7 +7,7 @@ document.addEventListener("DOMContentLoaded", () => {
   const [qInput, muInput, metricInput, output] = ["q", "mu", "metric", "estimate"].map((name) =>
     document.getElementById(`explorer-${name}`),
   );
-  const [left, right, height] = [46, 12, 404];
+  const [left, right, height] = [60, 12, 404];
   const upper = { top: 34, bottom: 150 };
   const lower = { top: 200, bottom: 360 };
 
@@ -41,7 +41,7 @@ document.addEventListener("DOMContentLoaded", () => {
     const frame = data.frames[muInput.valueAsNumber];
     const metric = frame.metrics[metricInput.selectedIndex];
     const [estimate, leastRisk] = [metric.estimate[index], metric.risk[index]];
-    const atom = 1 - frame.nonzero[index];
+    const spike = 1 - frame.nonzero[index];
 
     // One unit of the drawing is one pixel, so that text keeps its size on a phone.
     const width = svg.clientWidth;
@@ -56,13 +56,13 @@ document.addEventListener("DOMContentLoaded", () => {
     const yDensity = panel(upper, "Posterior density of x", peak, width);
     const outline = line(curve(frame.density), yDensity);
     add("path", { d: `${outline}V${upper.bottom}H${left}Z`, class: "density" });
-    const tip = upper.bottom - (upper.bottom - upper.top) * atom;
-    add("path", { d: `M${x(0)},${upper.bottom}V${tip}`, class: "atom" });
+    const tip = upper.bottom - (upper.bottom - upper.top) * spike;
+    add("path", { d: `M${x(0)},${upper.bottom}V${tip}`, class: "spike" });
     const label = { x: x(0) - 6, y: Math.min(tip + 12, upper.bottom - 20), "text-anchor": "end" };
-    add("text", label, "atom");
-    add("text", { ...label, y: label.y + 14 }, atom.toFixed(2));
+    add("text", label, "spike");
+    add("text", { ...label, y: label.y + 14 }, spike.toFixed(2));
 
-    // The scale shows the valleys and holds still as q moves; the curve is cut off above it.
+    // The scale shows the minima and holds still as q moves; the curve is cut off above it.
     const yRisk = panel(lower, "Risk of answering a", 1.9 * Math.max(...metric.risk), width);
     add("clipPath", { id: "explorer-clip" }).append(add("rect", { y: lower.top, width, height }));
     const risk = line(curve(metric), yRisk);
@@ -90,6 +90,8 @@ document.addEventListener("DOMContentLoaded", () => {
 
   root.classList.add("ready");
   root.addEventListener("input", draw);
+  // After Back, the browser restores the controls with no input event, once the page has loaded.
+  window.addEventListener("pageshow", () => setTimeout(draw));
   new ResizeObserver(draw).observe(root.querySelector(".controls"));
   draw();
 });

@@ -4,6 +4,8 @@ import io
 import os
 import re
 import shutil
+import subprocess
+import sys
 import threading
 from functools import cache, partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -16,6 +18,7 @@ from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
 SCREENS = {"desktop": {"width": 1280, "height": 800}, "phone": {"width": 360, "height": 740}}
+CHAPTERS = ["metric", "message-passing", "denoisers", "decoupling", "estimator", "corollaries"]
 
 SURVEY = """async () => {
   await window.MathJax?.startup?.promise;
@@ -176,8 +179,19 @@ def test_every_page(reader, site):
 def test_the_first_screen_has_the_picture_and_the_verdict(reader):
     page = reader.open("book/index.html")
     page.locator(".build-notice").evaluate_all("all => all.forEach(each => each.remove())")
-    for part in page.locator(".front img, .verdicts a").all():
-        expect(part).to_be_in_viewport(ratio=0.99)
+    for card in page.locator(".verdicts a").all():
+        expect(card).to_be_in_viewport(ratio=0.99)
+    stacked = page.viewport_size == SCREENS["phone"]
+    expect(page.locator(".front img")).to_be_in_viewport(ratio=0.05 if stacked else 0.99)
+
+
+@pytest.mark.parametrize("reader", ["phone"], indirect=True)
+def test_the_front_figure_is_legible_on_a_phone(reader):
+    page = reader.open("book/index.html")
+    scale = "async image => (await image.decode(), image.clientWidth / image.naturalWidth)"
+    assert page.locator(".front img").evaluate(scale) > 0.75
+    page.locator(".front").get_by_role("link", name="Full size").click()
+    page.wait_for_url("**/figure3.svg")
 
 
 @pytest.mark.parametrize("reader", ["desktop"], indirect=True)
@@ -210,6 +224,80 @@ def test_search(reader):
     field.press("Enter")
     page.locator("#search-results a[href*='message-passing']").first.click()
     expect(page.locator("article.bd-article")).to_contain_text("Onsager")
+
+
+@pytest.mark.parametrize("reader", ["desktop"], indirect=True)
+def test_search_finds_the_chapters_before_the_code(reader):
+    page = reader.open("search.html?q=median")
+    expect(page.locator(".search-summary")).to_contain_text("found")
+    first = page.locator("#search-results li > a").evaluate_all("all => all.map(a => a.pathname)")
+    assert {Path(path).stem for path in first[:3]} >= {"metric", "corollaries"}
+
+
+@pytest.mark.parametrize("reader", ["phone"], indirect=True)
+def test_the_contents_close_when_a_section_is_chosen(reader):
+    page = reader.open("book/metric.html")
+    page.locator("button.secondary-toggle:visible").click()
+    link = page.locator(".toc-entry a[href='#exercises']:visible")
+    link.click()
+    expect(page.locator("dialog[open]")).to_have_count(0)
+    expect(page.locator("#exercises h2")).to_be_in_viewport()
+
+
+def test_a_citation_leads_to_a_marked_entry(reader):
+    page = reader.open("book/index.html")
+    page.locator("article a[href^='bibliography.html#']").first.click()
+    colour = "entry => getComputedStyle(entry).backgroundColor"
+    marked, other = page.locator(".citation:target"), page.locator(".citation:not(:target)").first
+    expect(marked).to_contain_text("Jin Tan")
+    assert marked.evaluate(colour) != other.evaluate(colour)
+
+
+@pytest.mark.parametrize("reader", ["phone"], indirect=True)
+@pytest.mark.parametrize("chapter", CHAPTERS)
+def test_a_solution_shows_its_whole_answer_and_runs_when_copied(reader, chapter):
+    page = reader.open(f"book/{chapter}.html")
+    solutions = page.locator("#exercises details").all()
+    assert solutions
+    for solution in solutions:
+        solution.locator("summary").click()
+        answer = solution.locator(".printed pre")
+        assert answer.evaluate("pre => pre.scrollWidth <= pre.clientWidth")
+        code = solution.locator(".highlight-python pre").text_content()
+        printed = subprocess.check_output([sys.executable, "-Xutf8", "-c", code], encoding="utf-8")
+        assert printed.split() == answer.text_content().split()
+
+
+@pytest.mark.parametrize("reader", ["desktop"], indirect=True)
+def test_the_movable_figure_matches_its_controls_after_back(reader):
+    page = reader.open("book/metric.html")
+    page.locator("#explorer-metric").select_option(label="Squared error")
+    page.locator("#explorer-q").fill("30")
+    estimate = page.locator("#explorer-estimate")
+    expect(estimate).to_have_text("0.299")
+    page.locator("a.right-next").click()
+    page.wait_for_url("**/message-passing.html")
+    page.go_back()
+    expect(page.locator("#explorer-q")).to_have_value("30")
+    expect(page.locator("[data-show=q]")).to_have_text("0.30")
+    expect(estimate).to_have_text("0.299")
+
+
+def test_the_movable_figure_has_whole_labels_and_the_risk_of_exercise_2(reader):
+    page = reader.open("book/metric.html")
+    metric, noise = page.locator("#explorer-metric"), page.locator("#explorer-mu")
+    metric.select_option(label="Too low costs 9 times too high")
+    expect(page.locator("[data-show=risk]")).to_have_text("0.151")
+    expect(page.locator("#exercises .printed").last).to_contain_text("0.151")
+    cut = """svg => [...svg.querySelectorAll("text")].filter(text => {
+        const {x, width} = text.getBBox();
+        return x < -1 || x + width > svg.clientWidth + 1;
+    }).map(text => text.textContent)"""
+    for index in range(metric.locator("option").count()):
+        metric.select_option(index=index)
+        for key in ("Home", "End"):
+            noise.press(key)
+            assert page.locator("#explorer svg").evaluate(cut) == []
 
 
 def test_movable_figure(reader):

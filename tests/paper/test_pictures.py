@@ -52,10 +52,10 @@ def test_the_iteration_follows_state_evolution(runs):
     assert simulated.to_numpy() == approx(table[theory].noise.to_numpy(), rel=0.35)
 
 
-def test_the_papers_potential_has_one_valley_and_the_hard_one_two():
+def test_the_papers_potential_has_one_minimum_and_the_hard_one_two():
     curves = iteration.tanaka().table.query("what == 'Potential'").groupby("m").potential
-    valleys = curves.agg(lambda curve: np.sum(np.diff(np.sign(np.diff(curve))) > 0))
-    assert valleys.to_dict() == {3000: 1, 700: 2}
+    minima = curves.agg(lambda curve: np.sum(np.diff(np.sign(np.diff(curve))) > 0))
+    assert minima.to_dict() == {3000: 1, 700: 2}
 
 
 def test_simulations_of_the_scalar_channel_meet_the_limits(rng):

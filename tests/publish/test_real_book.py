@@ -52,10 +52,10 @@ def test_the_papers_six_figures_are_there(pages):
     assert all(f"Our version of Figure {number}" in captions for number in range(1, 7))
 
 
-def test_each_figure_is_shown_once_but_for_the_front_page(pages, real_book):
+def test_each_figure_is_shown_once_but_for_the_front_page_and_the_diagrams(pages, real_book):
     shown = Counter(Path(img["src"]).stem for page in pages.values() for img in page.select("img"))
     made = Counter(file.stem for file in real_book.glob("figures/*.png"))
-    assert shown == made + Counter(["figure3"])
+    assert shown == made + Counter(["figure1", "figure2", "figure3"])
 
 
 def test_the_front_page_gives_the_reports_verdict(pages, report):

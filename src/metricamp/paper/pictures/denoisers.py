@@ -22,18 +22,18 @@ def weibull_denoiser() -> Picture:
 
 
 def poisson_step() -> Picture:
-    """Draw the posterior of w after no count, and after a few, from the same Gaussian guess."""
+    """Draw the posterior of w after no count, and after a few, from the same Gaussian cavity."""
     channel, omega, spread = ma.PoissonChannel(scale=100), 0.04, 0.03**2
     w = np.linspace(0, 0.14, 281)
     everywhere = np.linspace(-0.04, w[-1], 181)
     table = pd.DataFrame({"w": w})
     figure, both = panels(2, height=2.9)
     for axes, count in zip(both, (0, 6), strict=True):
-        guess = stats.norm(omega, np.sqrt(spread))
-        product = guess.pdf(w) * stats.poisson.pmf(count, channel.scale * w)
+        cavity = stats.norm(omega, np.sqrt(spread))
+        product = cavity.pdf(w) * stats.poisson.pmf(count, channel.scale * w)
         density = table[f"density_given_{count}"] = product / integrate.simpson(product, x=w)
         mean, variance = channel.denoise(np.array([count]), np.array([omega]), np.array([spread]))
-        axes.plot(everywhere, guess.pdf(everywhere), "--", color=COLOURS["grey"], label="Guess")
+        axes.plot(everywhere, cavity.pdf(everywhere), "--", color=COLOURS["grey"], label="Cavity")
         axes.fill_between(w, density, color=COLOURS["blue"], alpha=0.4, label="Posterior")
         bar = {"fmt": "o", "color": COLOURS["red"], "capsize": 3, "label": "Mean ± s.d."}
         axes.errorbar(mean, 0.3 * density.max(), xerr=np.sqrt(variance), **bar)
@@ -48,7 +48,7 @@ def _denoiser(prior: ma.Prior, mu: float, q: np.ndarray) -> Picture:
     figure, (left, right) = panels(2, height=2.9)
     left.plot(q, q, ":", color=COLOURS["grey"])
     left.plot(q, posterior.mean, color=COLOURS["blue"])
-    left.set(xlabel="Observation $q$", ylabel=r"Posterior mean $\eta$")
+    left.set(xlabel="Observation $q$", ylabel=r"Posterior mean $\eta$", title="(a)")
     right.plot(q, posterior.variance / mu, color=COLOURS["blue"])
-    right.set(xlabel="Observation $q$", ylabel=r"Variance over noise, $\nu / \mu$")
+    right.set(xlabel="Observation $q$", ylabel=r"Variance over noise, $\nu / \mu$", title="(b)")
     return Picture(table, figure)

@@ -34,8 +34,8 @@ def tanner_graph(m: int, n: int) -> Figure:
     start, end = np.array(entries[0]), np.array(measurements[0])
     axes.plot(*zip(start, end, strict=True), color=_INK, lw=1.6, zorder=0)
     for first, last, lift, colour, text in [
-        (0.25, 0.65, 0.16, COLOURS["blue"], r"$m_{j \to i}$"),
-        (0.65, 0.25, -0.16, COLOURS["red"], r"$m_{i \to j}$"),
+        (0.25, 0.65, 0.16, COLOURS["blue"], r"$\pi_{j \to i}$"),
+        (0.65, 0.25, -0.16, COLOURS["red"], r"$L_{i \to j}$"),
     ]:
         tail, head = (start + share * (end - start) + (0, lift) for share in (first, last))
         _arrow(axes, tuple(tail), tuple(head), colour)

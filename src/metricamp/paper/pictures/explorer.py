@@ -12,14 +12,14 @@ from metricamp.paper.pictures.scalar import MU, PRIOR, Q
 
 OBSERVATIONS = np.linspace(0, 0.4, 41).round(2)
 NOISES = [MU / 4, MU / 2, MU, 2 * MU, 4 * MU]
-# The extra points near zero catch the cusp that the atom makes there.
+# The extra points near zero catch the cusp that the spike makes there.
 ANSWERS = np.union1d(np.linspace(-0.2, 0.6, 81).round(2), [-3e-3, -1e-4, 1e-4, 3e-3])
 METRICS: dict[str, Metric] = {
     "Root error": ma.PowerError(0.5),
     "Absolute error": ma.PowerError(1),
     "Squared error": ma.PowerError(2),
     "Support error": ma.SupportError(),
-    "Too low costs 9 times too high": lambda a, x: np.maximum(0.9 * (x - a), 0.1 * (a - x)),
+    "Too low costs 9 times too high": lambda a, x: np.maximum(9 * (x - a), a - x),
     "1 for a miss of over 0.05": lambda a, x: np.abs(a - x) > 0.05,
 }
 _LEVELS = 9999  # curves are stored as whole numbers: finer than a pixel, and short

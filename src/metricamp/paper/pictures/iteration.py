@@ -25,7 +25,7 @@ _ERROR_LABEL = "Mean of $(q - x)^2$"
 
 
 class Run(NamedTuple):
-    """One solve: the true signal, the fit, and the mean of (q - x)² after each round."""
+    """One solve: the true signal, the fit, and the mean of (q - x)² after each iteration."""
 
     system: str
     x: np.ndarray
@@ -64,7 +64,7 @@ def quantiles(runs: list[Run]) -> Picture:
 
 
 def tracking(runs: list[Run], m: int, n: int) -> Picture:
-    """Draw the true noise in q, round by round, against state evolution."""
+    """Draw the true noise in q, at each iteration, against state evolution."""
     figure, both = panels(2)
     tables = []
     for axes, (system, model) in zip(both, _SYSTEMS.items(), strict=True):
@@ -77,7 +77,7 @@ def tracking(runs: list[Run], m: int, n: int) -> Picture:
         rounds = max(len(run.errors) for run in own)
         tables.append(_rounds(history[:rounds], system=system, source="state evolution"))
         axes.plot("round", "noise", "ko", data=tables[-1], ms=4, label="State evolution")
-        axes.set(xlabel="Round", ylabel=_ERROR_LABEL, yscale="log", title=f"{system} system")
+        axes.set(xlabel="Iteration", ylabel=_ERROR_LABEL, yscale="log", title=f"{system} system")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter("{x:g}")
@@ -98,7 +98,7 @@ def onsager(rng: np.random.Generator, m: int, n: int, rounds: int = 12) -> Pictu
         axes.semilogy("round", "noise", data=tables[-1], label=f"True: {_ERROR_LABEL.lower()}")
         axes.semilogy("round", "mu", "o", data=tables[-1], label=r"Reported: $\mu$")
         title = f"{'With' if keep else 'Without'} the Onsager term"
-        axes.set(xlabel="Round", ylabel="Noise in $q$", title=title)
+        axes.set(xlabel="Iteration", ylabel="Noise in $q$", title=title)
     both[1].sharey(both[0])
     both[1].autoscale()
     both[0].legend()
@@ -127,8 +127,8 @@ def tanaka() -> Picture:
     """Draw the replica potential of an easy system and of a hard one."""
     n = 10_000
     cases = [
-        ("The paper's system, $M/N = 0.3$", _NOISE, 3000, "zero_one"),
-        ("30 dB, random signs, $M/N = 0.07$", ma.GaussianChannel(3e-5), 700, "sign"),
+        ("(a) The paper's system, $M/N = 0.3$", _NOISE, 3000, "zero_one"),
+        ("(b) 30 dB, random signs, $M/N = 0.07$", ma.GaussianChannel(3e-5), 700, "sign"),
     ]
     figure, both = panels(2)
     tables = []
@@ -140,7 +140,7 @@ def tanaka() -> Picture:
         for what, points, style, colour, size in [
             ("Potential", mu, "-", "blue", 0),
             ("State evolution", path, "o", "red", 4),
-            ("Optimum", np.array([best]), "o", "black", 11),
+            ("Global minimum", np.array([best]), "o", "black", 11),
         ]:
             potential = [ma.replica_potential(PRIOR, channel, each, **system) for each in points]
             axes.semilogx(
@@ -154,7 +154,7 @@ def tanaka() -> Picture:
 
 
 def mean_removal(rng: np.random.Generator, m: int, n: int, rounds: int = 12) -> Picture:
-    """Draw the singular values of a 0/1 matrix, and what the largest does to textbook GAMP."""
+    """Draw the singular values of a 0/1 matrix, and what the largest does to plain GAMP."""
     figure, (left, right) = panels(2)
     spectra = []
     for signed, label, style in [(False, "0 or 1", "-"), (True, "Random signs", "--")]:
@@ -164,22 +164,22 @@ def mean_removal(rng: np.random.Generator, m: int, n: int, rounds: int = 12) -> 
         spectra.append(pd.DataFrame({"matrix": label, "rank": ranks, "singular_value": values}))
         (line,) = left.loglog(ranks, values, style, label=label)
         left.plot(1, values[0], "o", color=line.get_color())
-    left.set(xlabel="Rank", ylabel="Singular value")
+    left.set(xlabel="Rank", ylabel="Singular value", title="(a)")
     left.legend()
 
     phi, x, y = _draw(rng, m, n, "Gaussian")
     steps = islice(textbook_gamp(phi, y, PRIOR, _NOISE), rounds)
     textbook = _rounds([np.mean((q - x) ** 2) for q, _ in steps], solver="textbook")
     repaired = _rounds(_traced(phi, x, y, "Gaussian").errors[:rounds], solver="mean removed")
-    right.semilogy("round", "noise", "s-", data=textbook, c=COLOURS["red"], label="Textbook GAMP")
+    right.semilogy("round", "noise", "s-", data=textbook, c=COLOURS["red"], label="Plain GAMP")
     right.semilogy("round", "noise", "o-", data=repaired, c=COLOURS["blue"], label="Mean removed")
-    right.set(xlabel="Round", ylabel=_ERROR_LABEL)
+    right.set(xlabel="Iteration", ylabel=_ERROR_LABEL, title="(b)")
     right.legend()
     return Picture(pd.concat([textbook, repaired, *spectra], ignore_index=True), figure)
 
 
 def rounds_to_settle(m: int, n: int) -> int:
-    """Count the rounds until state evolution is within 1% of its end, in the Gaussian system."""
+    """Count the iterations until the Gaussian system's state evolution is within 1% of its end."""
     theory = ma.state_evolution(PRIOR, _NOISE, m=m, n=n, ensemble="zero_one")
     return int(np.argmax(theory.history <= 1.01 * theory.mu)) + 1
 

@@ -30,8 +30,8 @@ def one_posterior() -> Picture:
     left.fill_between(table.x, table.density, color="#DDDDDD", ec=COLOURS["grey"])
     nonzero = posterior.p_nonzero[0]
     left.annotate("", (0, 5.2), (0, 0), arrowprops={"arrowstyle": "-|>", "lw": 2, "shrinkA": 0})
-    left.text(0, 5.3, f"Atom\n{1 - nonzero:.2f}", ha="center")
-    left.text(0.2, 5.3, f"Bump\n{nonzero:.2f}", ha="center")
+    left.text(0, 5.3, f"Spike\n{1 - nonzero:.2f}", ha="center")
+    left.text(0.2, 5.3, f"Slab\n{nonzero:.2f}", ha="center")
     for (name, exponent, colour, style), marker in zip(POWERS, "sDo", strict=True):
         metric = ma.PowerError(exponent)
         best = posterior.estimate(metric)
@@ -98,7 +98,7 @@ def limits(rng: np.random.Generator, samples: int) -> Picture:
         axes.errorbar(
             part.mu, part.simulated, 1.96 * part.standard_error, fmt="o", color=colour, ms=3.5
         )
-    axes.set(xlabel=r"Noise variance $\mu$", ylabel="Least mean error of one entry")
+    axes.set(xlabel=r"Noise variance $\mu$", ylabel="Bayes risk of one entry")
     axes.legend()
     return Picture(table, figure)
 
@@ -131,14 +131,16 @@ def threshold() -> Picture:
     right.text(np.sqrt(beta[0] * at_zero), 0.035, "All\nnon-zero", ha="center")
     right.semilogx(beta, table.tau, "--", color=COLOURS["grey"], label=r"$\tau_\beta$")
     right.semilogx(beta, table.tau.clip(lower=0), color=COLOURS["blue"], label=r"$\tau_\beta^+$")
-    right.set(xlabel=r"Price of a false positive, $\beta$", ylabel="Threshold on $q^2$")
+    right.set(xlabel=r"Cost of a false positive, $\beta$", ylabel="Threshold on $q^2$")
+    left.set_title("(a)")
+    right.set_title("(b)")
     right.set_xlim(beta[0], 1)
     right.legend(loc="lower right")
     return Picture(table, figure)
 
 
 def roc_sweep() -> Picture:
-    """Draw the ROC at three noise levels, with the points that three prices choose."""
+    """Draw the ROC at three noise levels, with the points that three costs choose."""
     marked = [0.5, 0.1, 0.02]
     betas = np.union1d(np.geomspace(1e-4, 0.999, 150), marked)
     figure, (axes,) = panels()

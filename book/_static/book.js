@@ -1,0 +1,11 @@
+// Two corrections to the theme.
+
+// Search puts the chapters and the guide before the notebooks, whose text is mostly code.
+if (typeof Scorer !== "undefined") {
+  Scorer.score = ([page, , , , score]) => (page.startsWith("notebooks/") ? score - 4 : score);
+}
+
+// On a phone, the list of contents closes once a section is chosen.
+document.getElementById("pst-secondary-sidebar-modal")?.addEventListener("click", (event) => {
+  if (event.target.closest("a")) event.currentTarget.close();
+});
