@@ -29,6 +29,7 @@ parts:
       - file: book/corrections
   - caption: Your own measurements
     chapters:
+      - file: notebooks/planning
       - file: book/guide/recover
         sections:
           - file: book/guide/structure
