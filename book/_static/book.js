@@ -1,4 +1,13 @@
-// Two corrections to the theme.
+// Corrections to the theme.
+
+// No line begins with the comma or full stop that follows a formula.
+for (const maths of document.querySelectorAll("span.math")) {
+  const next = maths.nextSibling;
+  if (next instanceof Text && /^[,.;:?)]/.test(next.data)) {
+    next.splitText(1);
+    maths.append(next);
+  }
+}
 
 // Search puts the chapters and the guide before the notebooks, whose text is mostly code.
 if (typeof Scorer !== "undefined") {

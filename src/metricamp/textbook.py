@@ -159,7 +159,7 @@ def gamp(phi: Array, y: Array, prior: _Prior, channel: _Channel) -> tuple[Array,
     for (last, _), (q, mu) in pairwise(islice(steps, 500)):
         if np.mean((q - last) ** 2) < 1e-5 * mu:
             return q, float(mu)
-    raise RuntimeError("GAMP did not converge: check the model, or try metricamp.recover")
+    raise RuntimeError("GAMP did not converge; try more measurements")
 
 
 def state_evolution(prior: _Prior, channel: _Channel, m: int, n: int) -> float:
@@ -191,8 +191,8 @@ def _joint(prior: _Prior, q: Array, mu: float) -> tuple[Array, Array]:
     return x, np.vstack([log_spike, log(prior.rate) + log_mass]) + _log_normal(q, x, mu)
 
 
-def _least_risk(prior: _Prior, q: Array, mu: float, metric: _Metric) -> tuple[Array, Array]:
-    """The answer of least :eq:`eq-risk` for each q, and that risk."""
+def _least_risk(prior: _Prior, q: Array, mu: float, metric: _Metric) -> tuple:
+    """For each q, the answer of least posterior risk, and that risk: :eq:`eq-risk`."""
     x, log_joint = _joint(prior, q, mu)
     posterior = _normalise(log_joint)
     answers = np.vstack([x[0], (x[1:-1] + x[2:]) / 2])  # zero, and between the points
@@ -201,8 +201,8 @@ def _least_risk(prior: _Prior, q: Array, mu: float, metric: _Metric) -> tuple[Ar
 
 
 def estimate(prior: _Prior, q: Array, mu: float, metric: _Metric) -> Array:
-    """Claim 1: the metric-optimal estimate of each entry, :eq:`eq-estimator`."""
-    step = sqrt(mu) / 50  # entries whose q differ by far less than the noise share an answer
+    """Claim 1: the best answer within each posterior's range, :eq:`eq-estimator`."""
+    step = sqrt(mu) / 50  # entries with nearly equal q share one search
     levels, level_of = np.unique(np.round(q / step), return_inverse=True)
     return _least_risk(prior, levels * step, mu, metric)[0][level_of]
 
