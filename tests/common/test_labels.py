@@ -32,7 +32,8 @@ def test_weights_follow_y_when_phi_has_no_index():
 
 def test_a_default_index_is_matched_with_numbers_and_not_with_names():
     plain = Y.reset_index(drop=True)
-    assert list(align(pd.DataFrame(PHI.to_numpy()), plain[::-1]).y) == [1, 2, 3]
+    with pytest.warns(UserWarning, match="by label or by position"):
+        assert list(align(pd.DataFrame(PHI.to_numpy()), plain[::-1]).y) == [1, 2, 3]
     assert align(PHI, plain).y is plain
     assert align(PHI, [3, 2, 1]).y == [3, 2, 1]
 

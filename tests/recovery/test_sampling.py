@@ -191,7 +191,7 @@ def test_weights_are_rows_scaled_and_a_weight_of_zero_is_a_row_dropped():
 def test_pandas_inputs_are_aligned_and_named():
     phi, _, y = problem(n=10)
     frame = pd.DataFrame(phi, columns=list("abcdefghij"))
-    fit = ma.recover(frame, pd.Series(y)[::-1])
+    fit = ma.recover(frame.rename(index=str), pd.Series(y).rename(index=str)[::-1])
     assert fit.names == tuple("abcdefghij")
     assert_array_equal(fit.posterior.mean, ma.recover(phi, y).posterior.mean)
 

@@ -96,7 +96,7 @@ def from_the_model(rng, m, n, nonnegative, groups):
     h = rng.choice(shares, p=chances)
     levels = [rng.choice(priors.levels, p=priors.slabs[i]) for i in each_groups(priors.slab_family)]
     member = rng.random(n) < priors.rates[each_groups(priors.rate_family)]
-    x = rng.normal(0, np.sqrt(member * np.array(levels) + h / (1 + h) * m / n))
+    x = rng.normal(0, np.sqrt(member * np.array(levels) + h / (1 + h) * priors.data.spread))
     x = np.abs(x) if nonnegative else x
     return phi, x, rng.normal(phi @ x, (1 + h) ** -0.5), 1 / (1 + h)
 
@@ -163,4 +163,4 @@ def test_only_a_long_fit_shows_progress(monkeypatch, capsys):
     ma.recover(*twins(0), max_iterations=30, progress=False)
     assert capsys.readouterr() == ("", "")
     ma.recover(*twins(0), max_iterations=30)
-    assert "iteration 30" in capsys.readouterr().err
+    assert "iteration 29" in capsys.readouterr().err

@@ -1,6 +1,6 @@
 """Argument checks whose errors name the argument and the cause."""
 
-from numbers import Integral, Real
+from numbers import Complex, Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -57,6 +57,8 @@ def real(name: str, values: ArrayLike) -> NDArray[Any]:
     """Return ``values`` as an array of real numbers, without a copy where it is one already."""
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; remove or fill them")
+    if is_frame(values):
+        _refuse_cells(name, values)
     try:
         array = np.asarray(values)
         if array.dtype == object:
@@ -65,6 +67,32 @@ def real(name: str, values: ArrayLike) -> NDArray[Any]:
         raise ValueError(f"{name} is not a rectangular array of numbers") from error
     refuse_unreal(name, array.dtype)
     return array
+
+
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "iloc") and value.ndim == 2
+
+
+def _refuse_cells(name: str, frame: Any) -> None:
+    """Name the column and the row of a data frame's first gap or word."""
+    if (array := frame.to_numpy()).dtype.kind in "biufc" and np.isfinite(array).all():
+        return
+    for label, column in frame.items():
+        if column.dtype.kind in "biuf":
+            column = column[~np.isfinite(column.to_numpy(float, na_value=np.nan))]
+        for (row, cell), missing in zip(column.items(), column.isna(), strict=True):
+            if (
+                missing
+                or not isinstance(cell, Complex | np.bool_)
+                or not np.isfinite(complex(cell))
+            ):
+                where = f"{name} holds {cell!r:.60} in column {label!r:.60}, row {row!r:.60}"
+                if missing or isinstance(cell, Complex):
+                    raise ValueError(f"{where}, but {FINITE}: fill the gap, or drop the row")
+                raise TypeError(
+                    f"{where}, but must hold real numbers only: drop the column, or code it as "
+                    "numbers, as pandas.get_dummies does"
+                )
 
 
 def refuse_unreal(name: str, dtype: np.dtype[Any]) -> None:

@@ -1,5 +1,6 @@
 """Match rows by their labels, for pandas objects and for files."""
 
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,11 +15,13 @@ class Aligned(NamedTuple):
     names: tuple[str, ...] | None
 
 
-def align(phi: Any, y: Any, weights: Any = None, groups: Any = None) -> Aligned:
+def align(
+    phi: Any, y: Any, weights: Any = None, groups: Any = None, *, stacklevel: int = 2
+) -> Aligned:
     """Put pandas inputs in the order of phi's rows and columns, and give the columns' names.
 
     Arrays in the shapes that a PyLops operator gives and takes are flattened. Anything else
-    without an index passes through unchanged.
+    without an index passes through unchanged. ``stacklevel`` is as the caller would give it.
     """
     y, weights = (_flat(each, getattr(phi, "dimsd", None)) for each in (y, weights))
     groups = _flat(groups, getattr(phi, "dims", None))
@@ -27,9 +30,9 @@ def align(phi: Any, y: Any, weights: Any = None, groups: Any = None) -> Aligned:
         y = y.iloc[0]
     owner, rows = ("y", _axis(y, "index")) if rows is None else ("phi", rows)
     return Aligned(
-        _follow(rows, y, owner, "y"),
-        _follow(rows, weights, owner, "weights"),
-        _follow(columns, groups, "phi's columns", "groups"),
+        _follow(rows, y, owner, "y", stacklevel),
+        _follow(rows, weights, owner, "weights", stacklevel),
+        _follow(columns, groups, "phi's columns", "groups", stacklevel),
         None if columns is None or _is_default(columns) else tuple(map(str, columns)),
     )
 
@@ -68,7 +71,7 @@ def _is_default(index: Any) -> bool:
     return index.dtype.kind == "i" and index.tolist() == list(range(len(index)))
 
 
-def _follow(ours: Any, value: Any, us: str, them: str) -> Any:
+def _follow(ours: Any, value: Any, us: str, them: str, stacklevel: int) -> Any:
     theirs = _axis(value, "index")
     if ours is None or theirs is None or ours.equals(theirs):
         return value
@@ -77,4 +80,14 @@ def _follow(ours: Any, value: Any, us: str, them: str) -> Any:
         if _is_default(one) and not any(str(label).isdecimal() for label in other):
             return value
     cure = f"To pair them by position, pass {them}.to_numpy()"
-    return value.iloc[match(ours.tolist(), theirs.tolist(), us, them, cure)]
+    order = match(ours.tolist(), theirs.tolist(), us, them, cure)
+    # A frame that is rebuilt from an array keeps its order, and loses its labels.
+    if _is_default(ours) or _is_default(theirs):
+        plain, other = (us, them) if _is_default(ours) else (them, us)
+        warnings.warn(
+            f"The labels of {plain} are pandas's default 0, 1, 2, ..., and those of {other} are "
+            "the same in another order, so they could pair by label or by position. They were "
+            f"paired by label; if that is right, call sort_index() on {other}. {cure}.",
+            stacklevel=stacklevel + 2,
+        )
+    return value.iloc[order]

@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metricamp._common.checks import Index
-from metricamp.channels import Channel, GaussianChannel
+from metricamp._common.checks import Array, Index
+from metricamp._matrices.forms import Dense
+from metricamp.channels import Channel
 from metricamp.posterior import Posterior
-from metricamp.recovery import _noise, _sampling, _units
+from metricamp.recovery import _noise, _redundancy, _sampling, _units
 from metricamp.recovery._credible import Joint
 from metricamp.recovery._passing import pass_messages
-from metricamp.recovery._task import Task
-from metricamp.recovery.diagnostic import Diagnostic, diagnose, diagnose_draws
+from metricamp.recovery._task import Task, is_gaussian
+from metricamp.recovery.diagnostic import Diagnostic, _hidden_offset, diagnose, diagnose_draws
 
 # The sampler takes a minute or so at these limits, and a few seconds at the last.
 _MOST_ENTRIES, _MOST_RANK, _QUICK_ENTRIES = 2**25, 2048, 2**21
+_MOST_WORK = 8 * _MOST_ENTRIES * _MOST_RANK  # M N², for the Gram matrix of a tall problem
 # Message passing reports one mode, and takes what it learned as certain. With fewer rows than this
 # there are several modes, and with fewer sure entries its prior is a guess.
 _LEAST_ROWS, _LEAST_FOUND = 100, 20
@@ -47,19 +49,22 @@ class Outcome:
 
 def solve(task: Task, solver: str | None, options: Options) -> tuple[Outcome, str]:
     """The outcome, and the reason for its solver."""
+    task = _redundancy.without_rounding(task)
     obstacle, (m, n) = _sampling.obstacle(task), task.phi.shape
     if solver == "gibbs" and obstacle:
         raise ValueError(f"{obstacle}; leave solver unset, or ask for 'vamp'")
     if solver is not None:
         outcome = _sample(task, options) if solver == "gibbs" else _pass(task, solver, options)
         return outcome, "it was asked for"
-    readable = m * n <= _MOST_ENTRIES if task.phi.stored else task.phi.fits_dense
-    if obstacle or not readable or min(m, n) > _MOST_RANK:
+    tall = task.phi.stored and not task.phi.independent and m > n and m * n * n <= _MOST_WORK
+    if obstacle or not (_readable(task) or (tall and n <= _MOST_RANK)):
         return _pass(task, None, options), obstacle or "the problem is too large to sample"
 
     passed = None
     if m < _LEAST_ROWS:
         reason = "there are too few rows for message passing"
+    elif not _readable(task):
+        reason = "phi is tall, so that its Gram matrix is small"
     elif not task.phi.independent and _correlated(task):
         reason = "the columns are correlated"
     elif m * n <= _QUICK_ENTRIES and _column_units(task, options) is not None:
@@ -80,10 +85,16 @@ def wild_rows(task: Task, outcome: Outcome, options: Options) -> Index:
     doubted = (outcome.diagnostic.reasons or outcome.faults.reasons) and not len(
         outcome.faults.wild
     )
-    given = type(task.channel) is GaussianChannel
-    if doubted and given and _noise.stand_out(np.abs(task.y - np.median(task.y))).any():
+    if doubted and is_gaussian(task.channel) and len(_noise.wild_scores(task.y)):
         return solve(replace(task, channel=None), None, options)[0].faults.wild
     return outcome.faults.wild
+
+
+def _readable(task: Task) -> bool:
+    """Whether a dense copy of phi, and the eigenvectors of its Gram matrix, are affordable."""
+    m, n = task.phi.shape
+    fits = m * n <= _MOST_ENTRIES if task.phi.stored else task.phi.fits_dense
+    return fits and min(m, n) <= _MOST_RANK
 
 
 def _objection(task: Task, passed: Outcome) -> str:
@@ -125,6 +136,9 @@ def _column_units(task: Task, options: Options) -> np.ndarray | None:
 
 
 def _sample(task: Task, options: Options) -> Outcome:
+    if not task.phi.stored:
+        task = _redundancy.without_rounding(replace(task, phi=Dense(task.phi.toarray())))
+    task = _redundancy.without_empty_directions(task)
     drawn = _sampling.sample(task, *options)
     diagnostic = diagnose_draws(
         drawn.columns,
@@ -136,8 +150,6 @@ def _sample(task: Task, options: Options) -> Outcome:
         given=task.prior is not None or task.channel is not None,
         intercept=task.intercept,
     )
-    mean, variance = drawn.prediction
-    noise = drawn.channel._noise(drawn.y)
     return Outcome(
         "gibbs",
         drawn.posterior,
@@ -145,13 +157,16 @@ def _sample(task: Task, options: Options) -> Outcome:
         drawn.iterations,
         drawn.trouble,
         diagnostic,
-        _noise.examine(task, drawn.rows, drawn.y - mean, variance + noise),
+        _faults(task, drawn.rows, drawn.y, drawn.prediction, drawn.channel, drawn.posterior),
         drawn.joint,
         drawn.crowded,
     )
 
 
 def _pass(task: Task, solver: str | None, options: Options) -> Outcome:
+    # In a larger problem a few empty directions do no harm, and many make the columns correlated.
+    if _readable(task) and (solver == "vamp" or np.prod(task.phi.shape) <= _QUICK_ENTRIES):
+        task = _redundancy.without_empty_directions(task)
     units = _column_units(task, options)
     scaled = task if units is None else _units.standardised(task, units)
     passed = pass_messages(scaled, solver, options.max_iterations)
@@ -164,16 +179,34 @@ def _pass(task: Task, solver: str | None, options: Options) -> Outcome:
         converged=not passed.trouble,
         learned_prior=task.prior is None,
     )
-    faults, (mean, variance) = _noise.Faults(), passed.prediction
-    if isinstance(passed.channel, GaussianChannel):
-        noise = passed.channel._noise(passed.y)
-        faults = _noise.examine(task, passed.matrix.rows, passed.y - mean, variance + noise)
+    rows = passed.matrix.rows
+    faults = _faults(task, rows, passed.y, passed.prediction, passed.channel, passed.posterior)
     return Outcome(
         passed.solver,
-        passed.posterior if units is None else _units.in_units(passed.posterior, units),
+        passed.posterior if units is None else passed.posterior._in_units(units),
         passed.channel,
         passed.iterations,
         passed.trouble,
         replace(diagnostic, reasons=diagnostic.reasons + passed.doubts),
         faults,
     )
+
+
+def _faults(
+    task: Task,
+    rows: np.ndarray,
+    y: Array,
+    prediction: tuple[Array, Array],
+    channel: Channel,
+    posterior: Posterior,
+) -> _noise.Faults:
+    """What the residuals show, for those ``rows`` of ``task.white()`` that are not zero."""
+    faults, (mean, tau), p = _noise.Faults(), prediction, posterior.p_nonzero
+    if task.gaussian:
+        faults = _noise.examine(task, rows, y - mean, tau, channel._noise(y), p)
+    whole = len(rows) == len(task.y) and not (task.intercept or channel.needs_nonnegative)
+    if whole and len(y) * np.sum(p > 0.5) ** 2 <= _MOST_ENTRIES:
+        constant, columns = task.row_scales[rows], task.likely_columns(p)[rows]
+        offset = _hidden_offset(channel, y, prediction, constant, columns)
+        faults = faults._replace(reasons=faults.reasons + offset)
+    return faults

@@ -11,7 +11,7 @@ from metricamp._common.checks import Array, Index
 
 _LEAST_CORRELATION = 0.5  # between two columns of a set, as in susieR; a looser set says little
 _PURITY = 4  # the power of its correlation by which a candidate is favoured
-_LEAST_SEED = 0.01  # the probability of an entry from which a set is worth growing
+_MOST_SEEDS = 256  # the likeliest entries in doubt, from which sets are grown
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,22 +34,27 @@ class CredibleSet:
 
 
 class Joint(NamedTuple):
-    """The sampler's draws, for those entries that were ever non-zero."""
+    """The sampler's draws, for those of its entries that were ever non-zero.
 
-    entries: Index
+    Each of its entries stands for all the copies of one column.
+    """
+
+    owners: Index  # for each entry of x, the row of `draws` that stands for it, or -1
     draws: sparse.csr_array  # one row for each entry, and one column for each draw
     columns: np.ndarray  # a row for each entry; their products, less those of `means`, correlate
     means: Array
 
     @staticmethod
-    def of(members: sparse.csr_array, entries: Index, columns: Array, means: Array) -> "Joint":
+    def of(members: sparse.csr_array, owners: Index, columns: Array, means: Array) -> "Joint":
         visited = np.unique(members.indices)
         columns, means = columns.T[visited], means[visited]
         squares = np.vecdot(columns, columns)
         norms = np.sqrt(np.maximum(squares - means**2, 1e-6 * squares))
         draws = sparse.csr_array(members[:, visited].T, dtype=np.float32)
+        rows = np.full(members.shape[1] + 1, -1)
+        rows[visited] = np.arange(len(visited))
         return Joint(
-            entries[visited], draws, (columns / norms[:, None]).astype(np.float32), means / norms
+            rows[owners], draws, (columns / norms[:, None]).astype(np.float32), means / norms
         )
 
     def correlations(self, i: int) -> Array:
@@ -63,14 +68,21 @@ def credible_sets(p_nonzero: Array, joint: Joint | None, level: float) -> list[C
     sure = np.flatnonzero(p_nonzero >= level)
     sets = [CredibleSet(np.array([j]), float(p_nonzero[j]), 1.0) for j in sure]
     if joint is not None:
-        p = p_nonzero[joint.entries]
+        drawn = np.flatnonzero(joint.owners >= 0)
+        p = np.bincount(joint.owners[drawn], p_nonzero[drawn], len(joint.means))
+
+        def add(rows: list[int], probability: float, correlation: float) -> None:
+            entries = np.flatnonzero(np.isin(joint.owners, rows))
+            entries = entries[np.argsort(-p_nonzero[entries], kind="stable")]
+            sets.append(CredibleSet(entries, min(probability, 1.0), correlation))
+
         free = p < level
-        for seed in np.argsort(-p)[: np.sum(p >= _LEAST_SEED)]:
+        for row in np.setdiff1d(np.flatnonzero(~free), joint.owners[sure]):
+            add([row], float(p[row]), 1.0)
+        for seed in np.argsort(-p * free)[:_MOST_SEEDS]:
             if free[seed] and (grown := _grow(joint, seed, free, level)):
-                chosen, probability, correlation = grown
-                free[chosen] = False
-                entries = joint.entries[sorted(chosen, key=lambda i: -p[i])]
-                sets.append(CredibleSet(entries, probability, correlation))
+                free[grown[0]] = False
+                add(*grown)
     return sorted(sets, key=lambda found: (len(found.entries), -found.probability))
 
 

@@ -4,10 +4,12 @@ Subtracting the mean would leave M residuals with only M - 1 degrees of freedom,
 the missing one as proof that there is no noise. A reflection drops it, and keeps the noise white.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from metricamp._common.checks import Array
-from metricamp._matrices.forms import Dense, Operator
+from metricamp._matrices.forms import BLOCK, Dense, Operator, row_blocks
 from metricamp._matrices.free import MatrixFree
 
 
@@ -18,6 +20,22 @@ def contrasts(rows: Array, scales: Array | None = None) -> Array:
     gaps *= scales
     gaps -= np.multiply.outer(gaps @ along, lever)
     return gaps.T
+
+
+def contrasts_in_blocks(phi: Operator, scales: Array, entries: int) -> Iterator[Array]:
+    """The `contrasts` of a stored matrix, in blocks of rows with about this many entries."""
+    (m, n), (scales, along, lever) = phi.shape, _reflection(phi.shape[0], scales)
+    last = phi.rows(slice(m - 1, m)).toarray()
+
+    def gaps(entries: int) -> Iterator[tuple[slice, Array]]:
+        for rows in row_blocks((m - 1, n), entries):
+            block = phi.rows(slice(*rows.indices(m - 1))).toarray()
+            yield rows, np.subtract(block, last, dtype=np.float64) * scales[rows, None]
+
+    shared = sum(along[rows] @ block for rows, block in gaps(BLOCK))
+    for rows, block in gaps(entries):
+        block -= np.outer(lever[rows], shared)
+        yield block
 
 
 def from_contrasts(s: Array, scales: Array | None) -> Array:

@@ -1,75 +1,117 @@
-"""Signs that the noise is not Gaussian, read from each row's error when the others predict it."""
+"""Signs that the noise is not white and Gaussian, read from each row's leave-one-out error."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg, special
 
 from metricamp._common.checks import Array, Index
-from metricamp.recovery._intercept import from_contrasts
 from metricamp.recovery._task import Task
 from metricamp.recovery.diagnostic import EXACT
 
 _LEAST_ROWS = 8  # below which nothing can be said of their pattern
-_WILD = 6.0  # typical errors; Gaussian noise goes as far once in 500 million rows
-_HARMFUL = 0.2  # the share of the squared error that wild rows must hold to matter
+_CHANCE = 1e-4  # that white Gaussian noise fails any one test
+# A fault must also matter:
+_WILD = 6.0  # standard deviations, within which real noise often has a longer tail
+_HARMFUL = 0.2  # the share of the squared error that wild rows must hold
+_UNEVEN = (
+    1.8  # the errors' size in strong rows over weak, or their power at low frequency over high
+)
 _FEW = 0.03  # the share of rows that can be mistakes; any more, and they are the noise's tail
-_STANDARD_ERRORS = 4.0  # of the rank correlation between the errors' size and the signal's
-_GROWTH = 1.8  # from the errors of the weakest third of the rows to those of the strongest
+_LEFT = 0.05  # the share of its information that an entry must keep when rows are set aside
 
 
 class Faults(NamedTuple):
     reasons: tuple[str, ...] = ()
-    wild: Index = np.empty(0, np.intp)  # rows of the task that are few enough to be set aside
+    wild: Index = np.empty(0, np.intp)  # rows of the task that can be set aside
 
 
-def examine(task: Task, rows: np.ndarray, errors: Array, variances: Array) -> Faults:
-    """Judge the errors of those ``rows`` of ``task.white()`` that are not zero."""
-    scales = np.ones(len(task.y)) if task.scales is None else task.scales
+def examine(
+    task: Task, rows: np.ndarray, errors: Array, tau: Array, noise: float | Array, p_nonzero: Array
+) -> Faults:
+    """Judge the errors of those ``rows`` of ``task.white()`` that are not zero.
+
+    Each error should have the variance ``tau`` of its prediction, plus that of the ``noise``.
+    """
     both = np.zeros((2, len(rows)))
-    both[:, rows] = errors, errors / np.sqrt(variances)
-    if len(rows) < len(task.y):  # they are contrasts
-        both = np.array([from_contrasts(each, task.scales) for each in both]) / scales
-        rows = np.ones(len(task.y), bool)
-    y, (errors, scores) = task.y[rows], both[:, rows]
-    signal, sizes = y - errors / scales[rows], np.abs(scores)
-    exact = np.linalg.norm(y - signal) <= EXACT * np.linalg.norm(y - task.intercept * y.mean())
-    if len(y) < _LEAST_ROWS or exact or not sizes.any():
+    both[:, rows] = errors, errors / np.sqrt(tau + noise)
+    if len(rows) < len(task.y):
+        both = np.array([task.in_rows(each) for each in both])
+        rows = np.asarray(both.any(axis=0))
+    y, (errors, scores), rows = task.y[rows], both[:, rows], np.flatnonzero(rows)
+    signal = y - errors / task.row_scales[rows]
+    if len(y) < _LEAST_ROWS or not scores.any():
+        return Faults()
+    if np.linalg.norm(y - signal) <= EXACT * np.linalg.norm(y - task.intercept * y.mean()):
         return Faults()
 
     if len(values := np.unique(y)) == 2:
         reason = (
             f"y has only two values, {values[0]:g} and {values[1]:g}, and Gaussian noise is the "
-            "wrong model for labels: code them as -1 and +1, and pass channel=OneBitChannel(...)."
+            "wrong model for labels: code them as -1 and +1, pass channel=OneBitChannel(1), and "
+            "give phi a column of ones in place of an intercept."
         )
         return Faults((reason,))
 
-    wild = stand_out(sizes)
-    lone = 0 < wild.sum() <= max(_FEW * len(y), 1) and np.ptp(y[~wild]) > 0
-    worst = np.flatnonzero(rows)[np.argsort(-sizes)[: wild.sum()]]
-    # One row that holds nearly all of the error drags the whole fit along, and so feigns growth.
-    dominant = lone and np.sum(sizes[wild] ** 2) > 0.5 * np.sum(sizes**2)
-    growth = max(_growth(sizes, s) for s in (signal, abs(signal), abs(signal - np.median(signal))))
-    if growth > _GROWTH and not dominant:
+    wild, sizes = wild_scores(scores), np.abs(scores)
+    # A code for a missing value is one mistake, however many rows hold it.
+    few = len(wild) <= _FEW * len(y) or len(np.unique(y[wild])) <= 2
+    mistakes = len(wild) > 0 and few and np.ptp(np.delete(y, wild)) > 0
+    # Rows that hold most of the error drag the whole fit along, and so feign growth.
+    dominant = mistakes and np.sum(sizes[wild] ** 2) > np.sum(sizes**2) / 2
+    blur = np.sqrt(np.median(tau) / np.median(task.row_scales**2))
+    strengths = signal, abs(signal), abs(signal - np.median(signal))
+    if not dominant and any(_grows(sizes, each, blur) for each in strengths):
         reason = (
             "The noise grows with the signal, so weak rows are trusted too little and strong ones "
             "too much: pass weights= (one over each row's variance), a PoissonChannel for counts "
             "or a LikelihoodChannel, or transform y."
         )
         return Faults((reason,))
-    if wild.any():
+    if len(wild):
         reason = (
-            f"{name_rows(task.rows[worst])} far from what the other rows predict, so the noise is "
-            "not Gaussian, as when it has heavy tails or grows with the signal: pass weights=, or "
-            "a LikelihoodChannel that describes it."
+            f"{name_rows(task.rows[rows[wild]])} far from what the other rows predict, so the "
+            "noise is not Gaussian, as when it has heavy tails or grows with the signal: pass "
+            "weights=, or a LikelihoodChannel that describes it."
         )
-        return Faults((reason,), worst if lone else worst[:0])
+        # One wild row spoils the prediction of those that measure the same entry.
+        choices = (wild, wild[sizes[wild] > sizes.max() / 2]) if mistakes else ()
+        spare = (rows[each] for each in choices if _can_spare(task, rows[each], p_nonzero))
+        return Faults((reason,), next(spare, wild[:0]))
+    # Rows that are sorted by y are sorted by their errors too, which does no harm.
+    in_order = (np.diff(y) >= 0).all() or (np.diff(y) <= 0).all()
+    if not in_order and _drifts(scores, fitted := float(np.sum(tau / (tau + noise)))):
+        share = _persistence(scores, fitted)
+        reason = (
+            "The residuals follow their neighbours, as when the errors drift in time, so the rows "
+            "are not independent. Add columns for what drifts, such as a trend or a batch, or "
+            f"take out the drift: fit y[1:] - {share:.3g} * y[:-1] to phi[1:] - {share:.3g} * "
+            "phi[:-1]."
+        )
+        return Faults((reason,))
     return Faults()
 
 
-def stand_out(sizes: Array) -> np.ndarray:
-    """Which errors are far larger than the rest, if together they matter."""
-    wild = sizes > _WILD * np.quantile(sizes, 0.8) / 1.28  # a Gaussian's deviation, robustly
-    return wild & (np.sum(sizes[wild] ** 2) > _HARMFUL * np.sum(sizes**2))
+def wild_scores(scores: Array) -> Index:
+    """The scores far outside the rest, the worst first, if together they matter.
+
+    The scale is that of the central three quarters, and of whatever could be drawn with them. So a
+    quarter of the scores cannot inflate it.
+    """
+    m = len(scores)
+    if m < _LEAST_ROWS:
+        return np.empty(0, np.intp)
+    core = np.zeros(m, bool)
+    core[np.argsort(np.abs(scores - np.median(scores)))[: 3 * m // 4]] = True
+    while True:
+        gaps, count = np.abs(scores - scores[core].mean()), core.sum()
+        tails = np.array([np.sqrt(_CHANCE) / 10, _CHANCE / m]) / 2
+        near, far = np.maximum(-special.stdtrit(count - 1, tails), [0, _WILD])
+        scale = scores[core].std(ddof=1)
+        if (core := core | (gaps <= near * scale)).sum() == count:
+            break
+    wild = np.argsort(-gaps)[: np.sum(gaps > far * scale)]
+    return wild if np.sum(gaps[wild] ** 2) > _HARMFUL * np.sum(gaps**2) else wild[:0]
 
 
 def name_rows(rows: Index) -> str:
@@ -79,10 +121,44 @@ def name_rows(rows: Index) -> str:
     return f"The measurements in rows {', '.join(map(str, rows[:10]))}{more} (counted from 0) are"
 
 
-def _growth(sizes: Array, signal: Array) -> float:
-    """The errors of the strongest third of the rows over those of the weakest, if beyond chance."""
-    ordered, m = sizes[np.argsort(signal)], len(sizes)
-    correlation = np.corrcoef(np.argsort(ordered), np.arange(m))[0, 1]
-    if not np.ptp(signal) or correlation * np.sqrt(m - 1) < _STANDARD_ERRORS:
-        return 1.0
-    return float(np.median(ordered[-(m // 3) :]) / max(np.median(ordered[: m // 3]), 1e-300))
+def _can_spare(task: Task, rows: Index, p_nonzero: Array) -> bool:
+    """Whether the other rows measure every entry, and every combination of the likely ones."""
+    if not len(rows) or (task.without(rows).energies() < _LEFT * task.energies()).any():
+        return False
+    basis = linalg.orth(task.likely_columns(p_nonzero))
+    return not basis.size or bool(np.linalg.norm(basis[rows], 2) ** 2 < 1 - _LEFT)
+
+
+def _grows(sizes: Array, signal: Array, blur: float) -> bool:
+    """Whether the errors are larger where the signal is, which is known to within ``blur``."""
+    order, m = np.argsort(signal), len(sizes)
+    weak, strong = order[: m // 3], order[-(m // 3) :]
+    if np.median(signal[strong]) - np.median(signal[weak]) <= blur:
+        return False
+    correlation = np.corrcoef(np.argsort(sizes[order]), np.arange(m))[0, 1]
+    beyond_chance = special.ndtr(-correlation * np.sqrt(m - 1)) < _CHANCE / 3
+    return bool(beyond_chance and np.median(sizes[strong]) > _UNEVEN * np.median(sizes[weak]))
+
+
+def _drifts(scores: Array, fitted: float) -> bool:
+    """An F test of the power below each octave against that above, on the scores' ranks.
+
+    The fit's ``fitted`` degrees of freedom may all have been taken from the higher frequencies.
+    """
+    power = np.cumsum(np.abs(np.fft.rfft(np.searchsorted(np.sort(scores), scores))[1:]) ** 2)
+    counts = np.unique(len(power) >> np.arange(1, len(power).bit_length()))
+    low, high = 2 * counts, np.maximum(len(scores) - 1 - 2 * counts - fitted, EXACT)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = power[counts - 1] / low / ((power[-1] - power[counts - 1]) / high)
+    beyond_chance = special.fdtrc(low, high, ratios) < _CHANCE / len(counts)
+    return bool((beyond_chance & (ratios > _UNEVEN)).any())
+
+
+def _persistence(scores: Array, fitted: float) -> float:
+    """The pole of a first-order autoregression that, with white noise, would give these scores."""
+    m = len(scores)
+    covariances = np.fft.irfft(np.abs(np.fft.rfft(scores - scores.mean(), 2 * m)) ** 2)[:m]
+    lasting = covariances[1 : max(np.argmax(covariances[2:] <= 0) + 2, 2)]
+    pole = max(covariances[1] / covariances[0], 1 - lasting[0] / lasting.sum())
+    # The fit has absorbed some of the drift, which biases the pole downwards by up to this much.
+    return float(min(pole + (1 + pole) * (fitted + 1) / m, 1))

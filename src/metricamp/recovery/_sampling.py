@@ -1,32 +1,36 @@
 """The sampler's side of `recover`: from a task to standardised columns, and from draws to a fit."""
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from metricamp._common.checks import Array, Index
+from metricamp._matrices.forms import BLOCK, row_blocks
+from metricamp._scalar.gaussians import Gaussians
 from metricamp._scalar.truncated import positive_moments
 from metricamp.channels import GaussianChannel
 from metricamp.posterior import Posterior
 from metricamp.priors import GroupedPrior, Prior
 from metricamp.recovery import _units
-from metricamp.recovery._averaged import AveragedPosterior, Gaussians
 from metricamp.recovery._credible import Joint
-from metricamp.recovery._intercept import contrasts
-from metricamp.recovery._task import Task
+from metricamp.recovery._intercept import contrasts, contrasts_in_blocks
+from metricamp.recovery._redundancy import first_copies, rounding
+from metricamp.recovery._task import Task, is_gaussian
 from metricamp.recovery.mixture import SparseMixture
 from metricamp.solvers._gibbs import model, tally
 from metricamp.solvers._gibbs.run import Draws, run
 
 _MOST_ENTRIES = 2**27  # of the dense copy that the sampler works on: a gigabyte
 _MOST_SHOWN = 5  # Gaussians in the summary of a learned prior
+_SURE = 1e3  # standard errors, at which an entry's prior no longer matters
 
 
 class Sampled(NamedTuple):
-    """The outcome. Its ``columns`` and ``y`` have white noise, and no intercept left."""
+    """The outcome. Its ``y`` has white noise, and no intercept left."""
 
-    columns: Array  # standardised, without those that are zero
+    columns: Array  # with the Gram matrix of those that were sampled
     effects: Array  # the posterior mean for those columns
     rows: np.ndarray  # which rows are not zero
     y: Array
@@ -41,7 +45,7 @@ class Sampled(NamedTuple):
 
 def obstacle(task: Task) -> str:
     """Why the sampler cannot take this task, if it cannot."""
-    if not (task.channel is None or type(task.channel) is GaussianChannel):
+    if not task.gaussian:
         return f"the sampler needs Gaussian noise, but the channel is {task.channel!r:.80}"
     if task.prior is not None:
         mixtures, _ = _units.by_group(task.prior, task.phi.shape[1])
@@ -51,7 +55,8 @@ def obstacle(task: Task) -> str:
                 "the sampler takes only a SparseGaussian or a SparseMixture centred on zero as a "
                 f"given prior, but the prior is {task.prior!r:.80}"
             )
-    if task.phi.shape[0] * task.phi.shape[1] > _MOST_ENTRIES:
+    m, n = task.phi.shape
+    if (min(m, n) if task.phi.stored else m) * n > _MOST_ENTRIES:
         return f"a dense copy of phi, of shape {task.phi.shape}, is too large for the sampler"
     return ""
 
@@ -59,81 +64,166 @@ def obstacle(task: Task) -> str:
 def sample(
     task: Task, standardise: bool, rng: np.random.Generator, max_iterations: int, progress: bool
 ) -> Sampled:
-    white, y, rows = _whitened(task)
+    blocks, y, rows = _whitened(task)
+    white, target = _compressed(blocks(), y, task.phi.shape[1])
     norms = np.sqrt(np.einsum("ij,ij->j", white, white))
     if not (seen := norms > 0).any():
         kind = "constant" if task.intercept else "zero"
         raise ValueError(f"every column of phi is {kind}, so y says nothing about x")
-    typical, size = float(np.median(norms[seen])), float(np.linalg.norm(y)) or 1.0
     standardise = standardise and len(y) >= _units.LEAST_ROWS
-    scales = norms[seen] if standardise else np.full(seen.sum(), np.sqrt(np.mean(norms[seen] ** 2)))
     nonnegative = task.prior.nonnegative if task.prior else task.nonnegative
-    if not nonnegative:  # so that turning a column over changes no random draw
-        scales = np.where((y @ white)[seen] < 0, -scales, scales)
-    columns = white if seen.all() else white[:, seen]
-    columns /= scales
-    units = size / scales  # of x, in those of the sampler
+    # So that turning a column over changes no random draw.
+    signs = np.where((target @ white < 0) & (not nonnegative), -1, 1)
+    first = _first_copies(task, white, signs * np.where(standardise, norms, 1), seen)
+    own, source = np.unique(first, return_inverse=True)
+    scales = signs * np.where(standardise, norms, np.sqrt(np.mean(norms[own] ** 2)))
+    columns = white[:, own] / scales[own]
 
-    data = model.Data.of(columns, y / size)
-    built, odds, slab = _model(task, data, seen, units, size, nonnegative)
-    draws = run(built, odds, slab, rng, max_iterations, progress)
+    def draw(target: Array) -> tuple[model.Model, Draws, float]:
+        size = float(np.linalg.norm(target)) or 1.0
+        data = model.Data.of(columns, target / size, len(y))
+        built, odds, slab = _model(task, data, own, size / scales[own], size, nonnegative)
+        return built, run(built, odds, slab, rng, max_iterations, progress), size
+
+    floor = rounding() * float(np.linalg.norm(task.row_scales * task.y))
+    built, draws, size = _resolved(draw, columns, target, floor)
     noise = size**2 * float(np.median(draws.scatter / (1 + draws.share)))
-    channel = task.channel if isinstance(task.channel, GaussianChannel) else GaussianChannel(noise)
-    variances = built.levels * np.median(draws.scatter) * (size / typical) ** 2
+    channel = task.channel if is_gaussian(task.channel) else GaussianChannel(noise)
+    variances = built.levels * np.median(draws.scatter) * (size / np.median(norms[own])) ** 2
     prior = task.prior or _learned_prior(task, draws, variances, nonnegative)
-    posterior = _posterior(prior, draws, seen, units, nonnegative)
+    shared = draws._replace(tally=draws.tally.shared(source))
+    posterior = _posterior(prior, shared, seen, size / scales[seen], nonnegative)
 
-    effects = posterior.mean[seen] * scales
-    residual, slack = y - columns @ effects, _slack(columns, data, draws)
-    constant = np.ones(len(y)) if task.scales is None or task.intercept else task.scales[rows]
-    means = (not task.intercept) * constant @ columns / np.linalg.norm(constant)
+    residual = y - np.concatenate([block @ posterior.mean for block in blocks()])
+    slack = _slack((block[:, own] / scales[own] for block in blocks()), built.data, draws)
+    owners, means = np.full(len(seen), -1), np.zeros(len(own))
+    owners[seen] = source
+    if not task.intercept:
+        weights = task.row_scales**2 * task.phi.reached[0]
+        means = task.phi.backward(weights)[own] / scales[own] / np.sqrt(weights.sum())
     return Sampled(
         columns,
-        effects,
+        np.bincount(source, (posterior.mean * scales)[seen]).astype(float),
         rows,
         y,
         (y - residual / slack, noise * (1 / slack - 1)),
         posterior,
         channel,
-        Joint.of(draws.members, np.flatnonzero(seen), data.columns, means),
+        Joint.of(draws.members, owners, built.data.columns, means),
         draws.iterations,
         draws.trouble,
         draws.crowded,
     )
 
 
-def _whitened(task: Task) -> tuple[Array, Array, np.ndarray]:
-    """`Task.white` as a fresh array, without the rows of zeros; and which rows are left."""
-    array = task.phi.toarray()
+def _whitened(task: Task) -> tuple[Callable[[], Iterator[Array]], Array, np.ndarray]:
+    """`Task.white` without its rows of zeros: the matrix in blocks of rows, y, and which are left.
+
+    A large, tall matrix is never copied whole.
+    """
+    phi, (m, n) = task.phi, task.phi.shape
+    entries = max(8 * n * n, BLOCK)  # so that each block is tall too
+    if m * n <= entries or task.basis is not None:
+        if task.intercept and task.basis is None:
+            array, y = contrasts(phi.toarray(), task.scales), contrasts(task.y, task.scales)
+        else:
+            phi, y = task.white()
+            array = phi.toarray()
+        rows = np.asarray(array.any(axis=1)) | task.intercept
+        array = np.ascontiguousarray(array if rows.all() else array[rows], dtype=np.float64)
+        return lambda: iter([array]), y[rows], rows
     if task.intercept:
         y = contrasts(task.y, task.scales)
-        return np.ascontiguousarray(contrasts(array, task.scales)), y, np.ones(len(y), bool)
-    rows, scales = (
-        np.asarray(array.any(axis=1)),
-        np.ones(len(array)) if task.scales is None else task.scales,
+        return lambda: contrasts_in_blocks(phi, task.row_scales, entries), y, np.ones(m - 1, bool)
+    kept = np.flatnonzero(phi.reached[0])
+    parts = [kept[some] for some in row_blocks((len(kept), n), entries)]
+    return (
+        lambda: (phi.rows(each).toarray() * task.row_scales[each, None] for each in parts),
+        (task.row_scales * task.y)[kept],
+        phi.reached[0],
     )
-    white = np.ascontiguousarray(array[rows], dtype=np.float64)
-    white *= scales[rows, None]
-    return white, (scales * task.y)[rows], rows
+
+
+def _compressed(blocks: Iterator[Array], y: Array, n: int) -> tuple[Array, Array]:
+    """The problem in at most N + 1 rows: if it is taller, the Cholesky factor of its Gram matrix.
+
+    QR gives that factor without squaring the condition number.
+    """
+    if len(y) <= n + 1:
+        return np.vstack([np.empty((0, n)), *blocks]), y
+    factor = np.empty((0, n + 1))
+    for block in blocks:
+        stacked = np.block([[factor], [block, y[: len(block), None]]])
+        factor, y = np.asarray(np.linalg.qr(stacked, mode="r")), y[len(block) :]
+    return factor[:, :n], factor[:, n]
+
+
+def _first_copies(task: Task, white: Array, scales: Array, seen: np.ndarray) -> Index:
+    """For each column that is ``seen``, the first in its group that equals it once both are scaled.
+
+    Under a learned prior copies count as one column, so that adding one changes no other result.
+    """
+    entries = np.flatnonzero(seen)
+    if task.prior is not None:
+        return entries
+    labels = np.zeros(len(seen)) if task.groups is None else task.groups.codes
+    probes = (np.random.default_rng(0).standard_normal((3, len(white))) @ white)[:, seen]
+    lengths = np.sqrt(np.einsum("ij,ij->j", white, white))[seen]
+    probes = np.vstack(
+        [probes / lengths * np.sign(scales[seen]), np.log(lengths / abs(scales[seen]))]
+    )
+    return entries[first_copies(labels[seen], probes, np.sqrt(np.finfo(float).eps))]
+
+
+def _resolved(
+    draw: Callable[[Array], tuple[model.Model, Draws, float]],
+    columns: Array,
+    y: Array,
+    floor: float,
+) -> tuple[model.Model, Draws, float]:
+    """Sample; and again, with the sure entries made smaller, if they hid the rest from the sampler.
+
+    It sees no scatter below `LEAST_SCATTER` of y. A residual below ``floor`` is rounding error.
+    """
+    removed = np.zeros(columns.shape[1])
+    while True:
+        built, draws, size = draw(y)
+        if draws.trouble or np.median(draws.scatter) > 10 * model.LEAST_SCATTER:
+            break
+        p = draws.members.mean(axis=0)
+        inverse = np.linalg.pinv(columns[:, p > 0.01])
+        values, errors = np.zeros((2, len(p)))
+        values[p > 0.01] = inverse @ y
+        if (left := np.linalg.norm(y - columns @ values)) <= floor:
+            break
+        errors[p > 0.01] = np.linalg.norm(inverse, axis=1) * left / np.sqrt(built.data.rows)
+        excess = (p == 1) * np.sign(values) * np.maximum(abs(values) - _SURE * errors, 0)
+        if np.linalg.norm(smaller := y - columns @ excess) > size / 10:
+            trouble = "y spans more orders of magnitude than it can resolve: use solver='vamp'"
+            draws = draws._replace(trouble=trouble)
+            break
+        y, removed = smaller, removed + excess
+    draws.tally.shift(removed / size)
+    return built, draws, size
 
 
 def _model(
-    task: Task, data: model.Data, seen: np.ndarray, units: Array, size: float, cut: bool
+    task: Task, data: model.Data, own: Index, units: Array, size: float, cut: bool
 ) -> tuple[model.Model, Array, Array]:
     """The model for a y of norm 1, and each group's odds and slab: as given, or to start from."""
-    noise = 0.0
-    if isinstance(task.channel, GaussianChannel):
+    noise, n = 0.0, task.phi.shape[1]
+    if is_gaussian(task.channel):
         noise = max(float(task.channel.variance) / size**2, model.LEAST_SCATTER)
-    codes: Index = np.zeros(len(seen), np.intp) if task.groups is None else task.groups.codes
+    codes: Index = np.zeros(n, np.intp) if task.groups is None else task.groups.codes
     if task.prior is None:
-        built = model.build(data, codes[seen], codes.max() + 1, cut, noise)
+        built = model.build(data, codes[own], codes.max() + 1, cut, noise)
         odds = np.full(codes.max() + 1, 1 / len(units))
         return built, odds, np.tile(built.slabs[0], (len(odds), 1))
-    mixtures, codes = _units.by_group(task.prior, len(seen))
+    mixtures, codes = _units.by_group(task.prior, n)
     levels = np.concatenate([each.scales for each in mixtures]) ** 2
     slab = linalg.block_diag(*(each.weights for each in mixtures))
     odds = np.array([each.rate / max(1 - each.rate, 1e-30) for each in mixtures])
-    built = model.build(data, codes[seen], codes.max() + 1, cut, noise, (levels, 1 / units**2))
+    built = model.build(data, codes[own], codes.max() + 1, cut, noise, (levels, 1 / units**2))
     return built, odds, slab
 
 
@@ -161,22 +251,20 @@ def _posterior(prior: Prior, draws: Draws, seen: np.ndarray, units: Array, cut: 
     q, mu = np.zeros(len(seen)), np.full(len(seen), np.inf)
     precision = np.maximum(sums[tally.PRECISION], 1e-30 * count)
     q[seen], mu[seen] = units * sums[tally.WEIGHTED_Q] / precision, units**2 * count / precision
-    blind = _units.gaussians(prior, q, np.full(len(q), np.inf))
-    more = [(0, 0), (max(weights.shape[1] - blind.weights.shape[1], 0), 0)]
-    padded = np.pad([blind.centres, blind.deviations], [(0, 0), *more], "edge")
-    parts = Gaussians(np.pad(blind.weights, more), padded[0], padded[1], cut)
-    large = np.array([blind.weights.sum(axis=1), blind.moments(given_nonzero=True)[0]])
-
-    own = np.flatnonzero(seen)[:, None], np.arange(-weights.shape[1], 0)
-    parts.weights[seen] = 0
-    parts.weights[own] = weights / count
-    parts.centres[own], parts.deviations[own] = (
-        units[:, None] * centres,
-        abs(units[:, None]) * deviations,
-    )
-    total = draws.tally.by_chain[:, tally.LARGE].sum(axis=0)
+    _, blind = Posterior(prior, q, np.inf)._gaussians()
+    rate = blind.weights.sum(axis=0)
+    mean = np.sum(blind.weights * blind.own_moments[0], axis=0) / rate
+    large, total = np.array([rate, mean]), draws.tally.by_chain[:, tally.LARGE].sum(axis=0)
     large[:, seen] = total / count, units * sums[tally.LARGE_VALUE] / np.maximum(total, 1e-300)
-    return AveragedPosterior(prior, q, mu, parts, large)
+
+    k = weights.shape[1]
+    more = (max(k - len(blind.weights), 0), 0), (0, 0)
+    padded = np.pad([blind.centres, blind.variances], ((0, 0), *more), "edge")
+    parts = Gaussians(np.pad(blind.weights, more), padded[0], padded[1], cut)
+    parts.weights[:, seen] = 0
+    parts.weights[-k:, seen], parts.centres[-k:, seen] = weights.T / count, units * centres.T
+    parts.variances[-k:, seen] = (units * deviations.T) ** 2
+    return Posterior._of(prior, q, mu, parts, large)
 
 
 def _uncut(means: Array, deviations: Array) -> tuple[Array, Array]:
@@ -189,13 +277,14 @@ def _uncut(means: Array, deviations: Array) -> tuple[Array, Array]:
     return centres * deviations, deviations
 
 
-def _slack(columns: Array, data: model.Data, draws: Draws) -> Array:
+def _slack(blocks: Iterator[Array], data: model.Data, draws: Draws) -> Array:
     """One less each row's leverage: its residual, over its error when the others predict it."""
-    m, slack = len(columns), np.ones(len(columns))
+    m, slack = data.rows, np.ones(data.rows)
     if draws.share.any():
         reached = data.spectrum > 1e-13 * data.spectrum.max()
         spectrum, shares = data.spectrum[reached], draws.share[:: len(draws.share) // 200 + 1]
-        basis = (columns @ data.columns[reached].T) ** 2 / (spectrum * columns.shape[1] / m) ** 2
+        to_basis = (data.columns[reached] * data.spread).T / spectrum
         left = np.mean(1 / (1 + np.outer(shares, spectrum)), axis=0)
-        slack = basis @ left + np.maximum(1 - basis.sum(axis=1), 0)
+        bases = ((block @ to_basis) ** 2 for block in blocks)
+        slack = np.concatenate([b @ left + np.maximum(1 - b.sum(axis=1), 0) for b in bases])
     return np.clip(slack * (1 - draws.members.nnz / len(draws.share) / (m + 1)), 1e-12, 1 - 1e-9)

@@ -1,19 +1,20 @@
 """What `recover` was asked, checked, and with weighted rows made equally noisy."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from metricamp._common import checks
 from metricamp._common.checks import Array, Index
 from metricamp._common.groups import Groups
-from metricamp._matrices.forms import Operator
+from metricamp._matrices.forms import BLOCK, Dense, Operator, row_blocks, selection
 from metricamp.channels import Channel, GaussianChannel
 from metricamp.operators import as_operator
 from metricamp.priors import Prior
-from metricamp.recovery._intercept import contrasts, without_constant
+from metricamp.recovery._intercept import contrasts, from_contrasts, without_constant
 from metricamp.recovery.mixture import SparseMixture
 from metricamp.solvers._problem import check_problem
 
@@ -26,6 +27,7 @@ class Task:
     """A problem without its rows of weight 0. A prior or channel of None is to be learned.
 
     Row i times ``scales[i]`` has the noise of ``channel``. ``rows`` numbers the rows as given.
+    ``precision`` is that of phi as given. ``basis`` spans the directions with data, if not all do.
     """
 
     phi: Operator
@@ -37,6 +39,8 @@ class Task:
     channel: Channel | None
     nonnegative: bool
     intercept: bool
+    precision: float
+    basis: Array | None = None
 
     @staticmethod
     def of(
@@ -52,12 +56,21 @@ class Task:
     ) -> "Task":
         _check_options(prior, channel, nonnegative, intercept, groups)
         nonnegative = nonnegative or (channel is not None and channel.needs_nonnegative)
-        phi = as_operator(phi)
+        weights = None if weights is None else check_weights(weights)
+        single = getattr(phi, "dtype", None) in (np.float32, np.float16)
+        precision = float(np.finfo(phi.dtype if single else float).eps)
+        phi = as_operator(blanked(phi, weights))
         m, n = phi.shape
-        weights = np.ones(m) if weights is None else _check_weights(weights, phi.shape)
+        weights = np.ones(m) if weights is None else weights
+        if len(weights) != m:
+            raise ValueError(
+                f"phi has shape {phi.shape} but weights has shape {weights.shape}: "
+                "weights needs one entry for each row of phi"
+            )
         rows = np.flatnonzero(weights)
-        if len(rows) < m and (given := checks.real("y", y)).shape == (m,):
-            y = np.where(weights > 0, given, given[rows[0]])  # a dropped y may be missing
+        if len(rows) < m:
+            y = checks.measurements(blanked(y, weights), phi.shape)
+            y = np.where(weights > 0, y, y[rows[0]])  # which the channel could have given
         # What is to be learned is checked by way of something of its kind.
         _, y = check_problem(
             phi,
@@ -72,7 +85,7 @@ class Task:
             channel = channel and channel._rows(rows)
         if intercept and len(y) < 2:
             raise ValueError("an intercept needs at least two measurements, but y has one")
-        if isinstance(channel, GaussianChannel) and np.ndim(channel.variance):
+        if is_gaussian(channel) and np.ndim(channel.variance):
             variance = np.asarray(channel.variance)
             least = variance.min(initial=variance.max(), where=variance > 0)
             weights = (
@@ -80,27 +93,75 @@ class Task:
             )
             channel = GaussianChannel(least)
         scales = None if (weights == 1).all() else np.sqrt(weights)
-        if not (scales is None or channel is None or isinstance(channel, GaussianChannel)):
+        if not (scales is None or channel is None or is_gaussian(channel)):
             raise ValueError(
                 "weights other than 0 and 1 scale the variance of Gaussian noise, "
                 f"but the channel is {channel!r}"
             )
-        return Task(phi, y, rows, scales, groups, prior, channel, nonnegative, intercept)
+        return Task(phi, y, rows, scales, groups, prior, channel, nonnegative, intercept, precision)
+
+    @property
+    def gaussian(self) -> bool:
+        return self.channel is None or is_gaussian(self.channel)
+
+    @property
+    def row_scales(self) -> Array:
+        return np.ones(len(self.y)) if self.scales is None else self.scales
 
     def white(self) -> tuple[Operator, Array]:
-        """A matrix and measurements with equal noise in each row, and with no intercept left."""
+        """A matrix and measurements with white noise, and with no intercept or empty direction."""
         if self.intercept:
-            return without_constant(self.phi, self.scales), contrasts(self.y, self.scales)
-        if self.scales is None:
-            return self.phi, self.y
-        return self.phi.rows(scales=self.scales), self.scales * self.y
+            phi, y = without_constant(self.phi, self.scales), contrasts(self.y, self.scales)
+        elif self.scales is None:
+            phi, y = self.phi, self.y
+        else:
+            phi, y = self.phi.rows(scales=self.scales), self.scales * self.y
+        if self.basis is None:
+            return phi, y
+        return Dense(self.basis.T @ phi.toarray()), y @ self.basis
+
+    def in_rows(self, values: Array) -> Array:
+        """From a value for each row of `white`, one for each of the task's own, times its scale."""
+        values = values if self.basis is None else self.basis @ values
+        if self.intercept:
+            values = np.divide(from_contrasts(values, self.scales), self.row_scales)
+        return values
+
+    def only(self, kept: Index) -> "Task":
+        """The task of these of its rows. Its noise must be Gaussian."""
+        scales = None if self.scales is None else self.scales[kept]
+        phi, y, rows = self.phi.rows(kept), self.y[kept], self.rows[kept]
+        return replace(self, phi=phi, y=y, rows=rows, scales=scales, basis=None)
 
     def without(self, rows: Index) -> "Task":
-        """The task without these of its rows. Its noise must be Gaussian."""
-        kept = np.delete(np.arange(len(self.y)), rows)
-        phi = self.phi.rows(kept)
-        scales = None if self.scales is None else self.scales[kept]
-        return replace(self, phi=phi, y=self.y[kept], rows=self.rows[kept], scales=scales)
+        return self.only(np.delete(np.arange(len(self.y)), rows))
+
+    def energies(self) -> Array:
+        """Each column's squared norm, about its mean if it is dense and there is an intercept.
+
+        Of an operator's columns it tells only which are zero.
+        """
+        phi = self.phi
+        if not phi.stored:
+            return 1.0 * phi.reached[1]
+        if not self.intercept or phi.is_sparse or phi.is_packed:
+            return phi.energies[1]
+        array, (sums, squares) = phi.toarray(), np.zeros((2, phi.shape[1]))
+        for rows in row_blocks(phi.shape):
+            gaps = np.subtract(array[rows], array[0], dtype=np.float64)
+            sums, squares = sums + gaps.sum(axis=0), squares + np.einsum("ij,ij->j", gaps, gaps)
+        return squares - sums**2 / phi.shape[0]
+
+    def likely_columns(self, p_nonzero: Array) -> Array:
+        """The weighted columns, of unit norm, of the intercept and of entries that are likely."""
+        count = min(int(np.sum(p_nonzero > 0.5)), BLOCK // len(self.y))
+        columns = np.ones((len(self.y), int(self.intercept)))
+        if count:
+            likely = self.phi.columns(np.sort(np.argsort(-p_nonzero)[:count]))
+            columns = np.column_stack([columns, likely.toarray()])
+        columns *= self.row_scales[:, None]
+        norms = np.linalg.norm(columns, axis=0)
+        return columns[:, norms > 0] / norms[norms > 0]
 
     def constant(self, x: Array) -> float:
         """The intercept that goes with this signal."""
@@ -108,17 +169,35 @@ class Task:
         return float(np.average(self.y - self.phi @ x, weights=weights)) if self.intercept else 0.0
 
 
-def _check_weights(weights: ArrayLike, shape: tuple[int, int]) -> Array:
+def is_gaussian(channel: Channel | None) -> TypeGuard[GaussianChannel]:
+    """Whether the noise is Gaussian, which it is not under a subclass that changes it."""
+    return isinstance(channel, GaussianChannel) and type(channel).denoise is GaussianChannel.denoise
+
+
+def blanked(values: Any, weights: Array | None) -> Any:
+    """A matrix or vector without the gaps and words that its rows of weight 0 may hold."""
+    if weights is None or weights.all() or hasattr(values, "matvec"):
+        return values
+    m, kept = len(weights), weights > 0
+    if checks.is_frame(values) and len(values) == m:
+        return values.iloc[np.where(kept, np.arange(m), kept.argmax())]
+    if sparse.issparse(values):
+        keep = selection(m, np.flatnonzero(kept))
+        return keep.T @ (keep @ values) if values.shape[0] == m else values
+    array = values.copy() if isinstance(values, np.ndarray) else np.array(values, dtype=object)
+    if array.shape[:1] == (m,):
+        array[~kept] = 0
+    elif array.shape == (1, m):
+        array[:, ~kept] = 0
+    return array
+
+
+def check_weights(weights: ArrayLike) -> Array:
     if isinstance(weights, list | tuple):
         weights = [np.nan if weight is None else weight for weight in weights]
     if not np.iterable(weights):
         raise ValueError(f"weights must hold one number for each row of phi, got {weights!r}")
     weights = checks.vector("weights", weights)
-    if len(weights) != shape[0]:
-        raise ValueError(
-            f"phi has shape {shape} but weights has shape {weights.shape}: "
-            "weights needs one entry for each row of phi"
-        )
     checks.refuse("weights", weights, weights < 0, "a weight cannot be negative")
     if not weights.any():
         raise ValueError("all weights are zero, so no measurement is left")
@@ -137,5 +216,8 @@ def _check_options(prior: Any, channel: Any, nonnegative: Any, intercept: Any, g
             )
     if channel is not None:
         checks.instance("channel", channel, Channel)
-        if intercept and not isinstance(channel, GaussianChannel):
-            raise ValueError(f"intercept needs Gaussian noise, but the channel is {channel!r}")
+        if intercept and not is_gaussian(channel):
+            raise ValueError(
+                f"intercept needs Gaussian noise, but the channel is {channel!r}: "
+                "turn it off, and give phi a column of ones"
+            )

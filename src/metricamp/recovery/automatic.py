@@ -15,6 +15,7 @@ from metricamp.priors import Prior
 from metricamp.recovery._choice import Options, solve, wild_rows
 from metricamp.recovery._credible import CredibleSet, Joint, credible_sets
 from metricamp.recovery._noise import name_rows
+from metricamp.recovery._redundancy import without_repeats
 from metricamp.recovery._task import Task
 from metricamp.recovery.diagnostic import CalibrationWarning, Diagnostic
 from metricamp.solvers.fit import ConvergenceWarning, Fit
@@ -103,7 +104,7 @@ def recover(
         prior is then a `GroupedPrior`.
     weights
         One number for each row, whose noise variance is that of the channel divided by it. A row
-        of weight 0 is dropped. Other channels than the Gaussian take only 0 and 1.
+        of weight 0 is dropped, and may hold gaps. Other channels take only 0 and 1.
     solver
         ``"gamp"``, ``"vamp"`` or ``"gibbs"``. By default message passing takes large problems and
         independent columns, the sampler takes the rest, and the fit's ``reason`` says why. The
@@ -142,15 +143,15 @@ def recover(
     y, weights, groups, names = align(phi, y, weights, groups)
     task = Task.of(phi, y, prior=prior, channel=channel, groups=groups, weights=weights, **flags)
 
+    every_row, (task, copied) = task.rows, without_repeats(task)
     outcome, reason = solve(task, solver, options)
-    every_row = task.rows
     for _ in range(_MOST_REFITS):
         if not len(wild := wild_rows(task, outcome, options)):
             break
         task = task.without(wild)
         outcome, reason = solve(task, solver, options)
-    reasons = outcome.diagnostic.reasons + outcome.faults.reasons
-    if len(wild := np.setdiff1d(every_row, task.rows, assume_unique=True)):
+    reasons = tuple(dict.fromkeys(outcome.diagnostic.reasons + outcome.faults.reasons))
+    if len(wild := every_row[~np.isin(copied, task.rows)]):
         reasons += (
             f"{name_rows(wild)} wild, far from what the other rows predict, and this fit was made "
             "without such rows: correct them, or give them a weight of 0.",

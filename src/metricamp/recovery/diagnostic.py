@@ -69,7 +69,7 @@ def diagnose(
         reasons.append(
             f"Columns {first} and {second} of phi (counted from 0) are strongly correlated "
             f"({closest.correlation:.2f}), so an effect may be credited to the wrong one: "
-            "with Gaussian noise, use solver='gibbs' and its credible sets."
+            "with Gaussian noise, use solver='gibbs' and its credible sets; otherwise merge them."
         )
 
     ratio, misfit, offset = _judge_residuals(channel, y, prediction)
@@ -84,7 +84,7 @@ def diagnose(
 
     # What an exact fit leaves is rounding error, which obeys no model.
     exact = np.linalg.norm(y - matrix.forward(mean)) <= 1e-8 * np.linalg.norm(y)
-    if exact and isinstance(channel, GaussianChannel) and ratio < 1:
+    if exact and type(channel) is GaussianChannel and ratio < 1:
         return Diagnostic(tuple(reasons), closest.correlation, ratio)
 
     reasons += misfit + (offset if offset and not _share_a_mean(matrix) else [])
@@ -125,18 +125,41 @@ def _judge_residuals(
     channel: Channel, y: Array, prediction: tuple[Array, Array]
 ) -> tuple[float, list[str], list[str]]:
     """The residual ratio, and the objection to the residuals' size and to their mean, if any."""
-    # Under the model a score has mean 0, and its square has the mean of the curvature.
-    p, tau = prediction
-    w, w_variance = channel._denoise_in_solver(y, p, tau)
-    score, curvature = (w - p) / tau, (1 - w_variance / tau) / tau
+    score, curvature = _scores(channel, y, prediction)
     ratio, misfit = _compare(score**2, curvature, len(y), 1.3)
     size = (
         f"The residuals have {ratio:.2g} times the variance that the model expects, "
         "so the noise level or the prior is wrong: leave them to be learned."
     )
     shared = bool(abs(score.sum()) > _STANDARD_ERRORS * np.linalg.norm(score))
-    offset = "The residuals share an offset that phi cannot explain: try intercept=True."
-    return ratio, [size] * misfit, [offset] * shared
+    return ratio, [size] * misfit, [_offset(channel)] * shared
+
+
+def _scores(channel: Channel, y: Array, prediction: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Under the model a score has mean 0, and its square has the mean of the curvature."""
+    p, tau = prediction
+    w, w_variance = channel._denoise_in_solver(y, p, tau)
+    return (w - p) / tau, (1 - w_variance / tau) / tau
+
+
+def _offset(channel: Channel) -> str:
+    cure = "try intercept=True" if type(channel) is GaussianChannel else "give phi a column of ones"
+    return f"The residuals share an offset that phi cannot explain: {cure}."
+
+
+def _hidden_offset(
+    channel: Channel, y: Array, prediction: tuple[Array, Array], constant: Array, columns: Array
+) -> tuple[str, ...]:
+    """The objection to an offset that the fitted ``columns`` mimic, as those with a mean can.
+
+    It is the score test of the part of the ``constant`` that they leave.
+    """
+    left = constant - columns @ np.linalg.lstsq(columns, constant)[0]
+    exact = np.linalg.norm(y - prediction[0]) <= EXACT * np.linalg.norm(y)
+    if exact or np.linalg.norm(left) <= EXACT * np.linalg.norm(constant):
+        return ()
+    terms = left * _scores(channel, y, prediction)[0]
+    return (_offset(channel),) * bool(abs(terms.sum()) > _STANDARD_ERRORS * np.linalg.norm(terms))
 
 
 def _share_a_mean(matrix: Geometry) -> bool:

@@ -52,10 +52,6 @@ class _Mixtures(NamedTuple):
         log_evidence, chances = normalise(np.vstack([log_spike, np.log(self.rate) + log_joint]))
         return log_evidence, chances, *after.own_moments
 
-    def by_component(self, q: Array, mu: float | Array) -> tuple[Array, Array, Array]:
-        log_joint, after = self.gaussians.joint(q, mu)
-        return log_joint, *after.own_moments
-
     def denoise(self, q: Array, mu: float | Array) -> Denoised:
         moments, _ = self.gaussians.given(q, mu)
         return Belief.given(np.zeros(1), 1 - self.rate[None], q, mu, moments).denoised

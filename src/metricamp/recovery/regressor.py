@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
+from metricamp._common import checks
 from metricamp._common.checks import Array
 from metricamp._common.labels import align
 from metricamp.channels import Channel
 from metricamp.metrics import Metric
 from metricamp.priors import Prior
 from metricamp.recovery._credible import CredibleSet
-from metricamp.recovery._task import _check_weights
+from metricamp.recovery._task import blanked, check_weights
 from metricamp.recovery.automatic import recover
 
 try:
@@ -91,15 +91,17 @@ class MetricRegressor(RegressorMixin, BaseEstimator):
                 f"metric must be a function, such as metricamp.PowerError(1), got {self.metric!r}"
             )
         y, weights, groups, names = align(X, y, sample_weight, self.groups)
-        X, target = validate_data(
-            self,
-            X,
-            y,
-            accept_sparse="csr",
-            y_numeric=True,
-            ensure_min_samples=2 if self.fit_intercept else 1,
-        )
-        rng, weights = self.random_state, None if weights is None else np.asarray(weights)
+        weights = None if weights is None else check_weights(np.asarray(weights))
+        X, y, rng = blanked(X, weights), blanked(y, weights), self.random_state
+        least = 2 if self.fit_intercept else 1
+        try:
+            X, target = validate_data(
+                self, X, y, accept_sparse="csr", y_numeric=True, ensure_min_samples=least
+            )
+        except (TypeError, ValueError):
+            if checks.is_frame(X):
+                checks.real("X", X)  # which names the column
+            raise
         fit = recover(
             X,
             target,
@@ -108,7 +110,7 @@ class MetricRegressor(RegressorMixin, BaseEstimator):
             nonnegative=self.nonnegative,
             intercept=self.fit_intercept,
             groups=groups,
-            weights=_merge_copies(X, target, weights),
+            weights=weights,
             solver=self.solver,
             max_iterations=self.max_iterations,
             standardise=self.standardise,
@@ -116,7 +118,7 @@ class MetricRegressor(RegressorMixin, BaseEstimator):
         )
         self.recovery_, posterior = replace(fit, names=names), fit.posterior
         self.coef_ = posterior.mean if self.metric is None else posterior.estimate(self.metric)
-        weights = np.ones(len(target)) if weights is None else np.array(weights, float).ravel()
+        weights = np.ones(len(target)) if weights is None else weights
         weights[list(fit.diagnostic.wild_rows)] = 0
         shift = np.average(X @ (posterior.mean - self.coef_), weights=weights)
         self.intercept_ = fit.intercept + float(shift) if self.fit_intercept else 0.0
@@ -143,23 +145,3 @@ class MetricRegressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
-
-
-def _merge_copies(X: Any, y: Array, weights: Any) -> Any:
-    """Move the weight of each sample's exact copies to the first, if features outnumber the rest.
-
-    Resampling makes such copies. Where any y could be fitted, they would pass for proof that there
-    is no noise.
-    """
-    if len(np.unique(y)) >= min(X.shape):
-        return weights
-    rows = (row.toarray() if sparse.issparse(row) else row for row in X)
-    first: dict[tuple[float, bytes], int] = {}
-    originals = []
-    for i, row in enumerate(rows):
-        originals.append(first.setdefault((y[i], row.tobytes()), i))
-        if len(first) >= X.shape[1]:
-            return weights
-    return np.bincount(
-        originals, None if weights is None else _check_weights(weights, X.shape), len(y)
-    )

@@ -24,7 +24,7 @@ from metricamp.solvers._gibbs.scalar import (
     signed_evidence,
 )
 
-_DULL = 2 * math.exp(2)  # no Bayes factor is larger where |q| < 2 sqrt(mu), as for most entries
+_BAYES_FACTOR_BOUND = 2 * math.exp(2)  # where |q| < 2 sqrt(mu), as for most entries
 
 Generator = np.random.Generator
 
@@ -254,7 +254,7 @@ def toggle(model: Model, chain: Chain, work: Members, rng: Generator) -> None:
                     members.push(work, model.data.columns, j, g)
             continue
         s, t = max(work.channels[0, j], 0.0), work.channels[1, j]
-        if mark > _DULL * odds and t * t < 4 * s * scatter:
+        if mark > _BAYES_FACTOR_BOUND * odds and t * t < 4 * s * scatter:
             continue
         level = pick(chain.slab[model.group[j]], rng.random())
         joins = mark < chance(odds, s, t, ratio(model, chain, j, level), scatter, cut)

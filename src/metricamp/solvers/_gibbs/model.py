@@ -4,6 +4,8 @@
 
 Most b_j are zero. The rest, the *members*, are N(0, g_j τ²), with g_j one of a ladder of *levels*.
 The u_j are a dense Gaussian *background*, which adds h σ² to the variance of an average row.
+A block of near copies gets no more of it than an average direction does, or else the background
+would explain any effect in that block.
 τ² = (1 + h) σ² is the *scatter*: all that the members leave unexplained.
 """
 
@@ -13,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from metricamp._common.checks import Array, Index
+from metricamp._matrices.forms import BLOCK, row_blocks
 
 # The finest scatter, as a share of |y|². Below it the members' factor would be rounding error.
 LEAST_SCATTER = 1e-14
@@ -22,6 +25,7 @@ LEAST_LEVEL = 4.0
 _LEVELS = LEAST_LEVEL * 3.0 ** np.arange(29)  # up to 1 / LEAST_SCATTER
 _LOG_SHARES = np.arange(-5, 32, 0.3)  # of h, likewise
 _SPREAD = 1.5  # of log g among one group's members: their sizes differ by a factor of about 2
+_ALIKE = 0.9  # the correlation of near copies
 _APART = 3.0  # of a group's log odds or typical log g from the shared value, if it differs at all
 
 
@@ -31,20 +35,33 @@ class Data(NamedTuple):
     columns: Array  # min(M, N) x N
     y: Array
     spectrum: Array  # the variance of each row that a background with h = 1 adds
+    spread: Array  # each entry's variance in that background
     outside: float  # the squared norm of the part of y that no column reaches
     rows: int
 
     @staticmethod
-    def of(columns: Array, y: Array) -> "Data":
-        m, n = columns.shape
-        outside = 0.0
-        if m > n:
+    def of(columns: Array, y: Array, rows: int | None = None) -> "Data":
+        """From the problem, or from any that has its Gram matrix, if it is told the ``rows``."""
+        (m, n), outside = (rows or len(y), columns.shape[1]), 0.0
+        if len(y) > n:
             triangle = np.asarray(np.linalg.qr(np.column_stack([columns, y]), mode="r"))
             columns, y, outside = triangle[:n, :n], triangle[:n, n], triangle[n, n] ** 2
+        spread = 1 / np.maximum(_near_copies(columns), n / m)
+        spread *= m / np.einsum("j,ij,ij", spread, columns, columns)
         # NumPy's, since SciPy has a BLAS of its own, whose threads would contend with NumPy's.
-        values, basis = np.linalg.eigh(columns @ columns.T)
-        spectrum = np.maximum(values, 0) * m / n
-        return Data(basis.T @ columns, y @ basis, spectrum, float(outside), m)
+        weighted = columns * np.sqrt(spread)
+        values, basis = np.linalg.eigh(weighted @ weighted.T)
+        return Data(basis.T @ columns, y @ basis, np.maximum(values, 0), spread, float(outside), m)
+
+
+def _near_copies(columns: Array) -> Array:
+    """How many columns are nearly alike to each, itself included. Very many are sampled evenly."""
+    (m, n), unit = columns.shape, (columns / np.linalg.norm(columns, axis=0)).astype(np.float32)
+    step, counts = -(-n // max(2 * m, 8 * BLOCK // n)), np.zeros(n)
+    for some in row_blocks((n, n // step), BLOCK):
+        counts[some] = np.sum(np.abs(unit[:, some].T @ unit[:, ::step]) > _ALIKE, axis=1)
+    counts[::step] -= 1
+    return 1 + step * counts
 
 
 class Family(NamedTuple):

@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metricamp._common.checks import Array
+from metricamp._common.checks import Array, Index
 from metricamp.solvers._gibbs import inner
 from metricamp.solvers._gibbs.chain import Chain, find_leftover, place_of, ratio
 from metricamp.solvers._gibbs.members import Members, own_channel
 from metricamp.solvers._gibbs.model import LEAST_LEVEL, Model
 from metricamp.solvers._gibbs.scalar import chance, cut_moments, pick
 
-# An entry's Gaussians: the first few for its background, one for crumbs, and the rest as a member.
-_FIRST, _CRUMBS, _PARTS = np.intp(0), np.intp(3), np.intp(10)
-_CRUMB = 1e-3  # a weight too small to be worth placing
+# Where an entry's Gaussians start: those of its background, one that pools the negligible weights,
+# and those as a member.
+_BACKGROUND, _POOLED, _PARTS = np.intp(0), np.intp(3), np.intp(10)
+_NEGLIGIBLE = 1e-3  # a weight too small to be worth placing
 _ALIKE = 0.25  # a divergence: half a standard deviation apart, or twice the variance
-ZERO, PRECISION, WEIGHTED_Q, LARGE_VALUE = range(4)  # the rows of `sums`
+PRECISION, WEIGHTED_Q, LARGE_VALUE = range(3)  # the rows of `sums`
 LARGE, MEAN = range(2)  # the rows of each chain in `by_chain`
 
 
@@ -30,8 +31,22 @@ class Tally(NamedTuple):
 
     @staticmethod
     def empty(n: int, chains: int, slab: Array) -> "Tally":
-        shapes = (n, _PARTS, 3), (4, n), (chains, 2, n), slab.shape
+        shapes = (n, _PARTS, 3), (3, n), (chains, 2, n), slab.shape
         return Tally(*map(np.zeros, shapes))
+
+    def shift(self, amounts: Array) -> None:
+        """Move each entry's Gaussians, which must have all of its probability, by its amount."""
+        self.parts[:, :, 1] += amounts[:, None]
+        self.sums[WEIGHTED_Q] += amounts * self.sums[PRECISION]
+        self.sums[LARGE_VALUE] += amounts * self.by_chain[:, LARGE].sum(axis=0)
+
+    def shared(self, source: Index) -> "Tally":
+        """The tally of copies of the entries ``source``, of which any one may hold its value."""
+        share = 1 / np.bincount(source)[source]
+        parts, sums = self.parts[source], self.sums[:, source]
+        parts[:, :, 0] *= share[:, None]
+        sums[LARGE_VALUE] *= share
+        return Tally(parts, sums, self.by_chain[:, :, source] * share, self.slab)
 
 
 @inner
@@ -67,7 +82,6 @@ def record(
         tally.sums,
         tally.by_chain[which],
     )
-    small = h / (1 + h) * model.data.rows / n  # the background's variance in one entry, over τ²
     left = work.spare[0] if cut else work.channels[1]
     if cut:
         find_leftover(model, chain, work, left)
@@ -80,12 +94,13 @@ def record(
             s, t = work.bare[0, j], t + work.bare[0, j] * chain.values[j]
         elif member:
             s, t = own_channel(work, place_of(work, j), g)
+        small = h / (1 + h) * model.data.spread[j]  # the variance of its background, over τ²
         free = max(1 - small * s, 1e-15)  # dividing by it takes j's own background out of s and t
         sums[PRECISION, j] += s / free / scatter
         sums[WEIGHTED_Q, j] += t / free / scatter
 
         # Membership and its probability have the same mean. The second is steadier, but the first
-        # moves in step with the entries that j could stand in for, so that their errors cancel in
+        # moves in step with the entries that j could replace, so that their errors cancel in
         # a prediction. Any blend that does not depend on j's own state is unbiased.
         blend = min(math.sqrt(s / free / (1 + h)), 1.0)
         p = blend * chance(chain.odds[group], s, t, g, scatter, cut) + (1 - blend) * member
@@ -93,18 +108,16 @@ def record(
         mean, variance = gain * t, gain * free * scatter
         if cut:
             mean, variance = cut_moments(mean, variance)
-        if p > _CRUMB:
-            merge(parts, j, _CRUMBS + 1, _PARTS, p, mean, variance)
+        if p > _NEGLIGIBLE:
+            merge(parts, j, _POOLED + 1, _PARTS, p, mean, variance)
         elif p > 0:
-            merge(parts, j, _CRUMBS, _CRUMBS + 1, p, mean, variance)
+            merge(parts, j, _POOLED, _POOLED + 1, p, mean, variance)
         own[LARGE, j] += p
         own[MEAN, j] += p * mean
         sums[LARGE_VALUE, j] += p * mean
-        if not small:
-            sums[ZERO, j] += 1 - p
-        elif p < 1:
+        if small and p < 1:
             mean, variance = small * t, small * free * scatter
-            merge(parts, j, _FIRST, _CRUMBS, 1 - p, mean, variance)
+            merge(parts, j, _BACKGROUND, _POOLED, 1 - p, mean, variance)
             own[MEAN, j] += (1 - p) * mean
             # A value from the background is large too, if it stands as far out as a member must.
             edge, spread = math.sqrt(LEAST_LEVEL * scatter * free / s), math.sqrt(2 * variance)
