@@ -10,6 +10,7 @@ import pandas as pd
 import psutil
 import pytest
 from bs4 import BeautifulSoup
+from tiny_book import PARAMETERS, TRIALS
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 
@@ -134,6 +135,24 @@ def test_resumes_after_sigkill_and_ctrl_c_with_identical_files(tiny):
     tiny.build("-p", "trials", 30, "--jobs", 1, "--fresh")
     assert tiny.report()["trials"]["reused"] == 0
     assert results(tiny) == resumed
+
+
+def test_a_notebook_takes_the_cores_that_come_free(tiny):
+    tiny.notebook("toy", PARAMETERS, TRIALS)
+    tiny.notebook(
+        "other",
+        "",
+        "import time\nwhile not open(LOG).read(): time.sleep(0.1)".replace(
+            "LOG", repr(str(tiny.log))
+        ),
+    )
+    tiny.log.touch()
+    tiny.variables["TOY_SECONDS"] = "0.3"
+    tiny.build("--quick", "-p", "trials", 20, "--jobs", 2)
+    kernel, *later = tiny.computed()
+    assert len(later) == 39
+    assert later[0] == kernel
+    assert len({*later} - {kernel}) == 2
 
 
 def alive(process):

@@ -9,7 +9,11 @@ from metricamp.paper._publish import sources
 from metricamp.paper._runs.context import UsageError
 
 PROSE = """
-See {ref}`far`, {ref}`these words <far>`, {doc}`other`, [the front](../book/index.md), {eq}`eq-x`,
+(near)=
+## Near
+
+See {ref}`near`, {ref}`far`, {ref}`these words <far>`, {doc}`other`,
+[the front](../book/index.md), {eq}`eq-x`,
 {py:func}`~metricamp.gamp`, {cite:t}`tibshirani1996` and {number}`from_afar`.
 
 ```{book-figure} afar
@@ -40,7 +44,13 @@ def test_named_notebooks_share_trials_with_a_whole_book_and_leave_it_alone(tiny)
     assert tiny.report()["trials"]["reused"] == 8
     assert "The mean is 0." in (tiny.out / "html/book/report.html").read_text()
     page = (tiny.out / "html/notebooks/toy.html").read_text()
-    for words in ("A distant title", "these words", "Tibshirani", "figures/toy.svg"):
+    for words in (
+        "A distant title",
+        "these words",
+        "Tibshirani",
+        '#near"><span class="std',
+        "figures/toy.svg",
+    ):
         assert words in page
     assert (tiny.out / "html/.nojekyll").exists()
 

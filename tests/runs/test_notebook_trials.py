@@ -1,17 +1,24 @@
 """A trial defined in cells: an edit to anything that it uses never meets old results."""
 
+import functools
 import importlib
 import json
 import linecache
 import os
+import pkgutil
+import re
 import subprocess
 import sys
 import uuid
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from metricamp.paper import run_trials
+import metricamp as ma
+from metricamp._common import jit
+from metricamp.paper import run_trials, trials
+from metricamp.paper._runs import modules
 from metricamp.paper._runs.fingerprint import fingerprint
 
 CELLS = """
@@ -168,3 +175,151 @@ def test_an_installed_library_is_known_by_its_version_wherever_it_lies(
     monkeypatch.syspath_prepend(folder.parent)
     kernel.execute("def helper(x): import a_library")
     assert fingerprint(kernel.names["trial"])["a_library"] == "1.2"
+
+
+MODULE = """
+import dataclasses, enum, pathlib, threading
+
+GAIN, OPTIONS, LOCK, HERE = 1, {"gain": 1}, threading.Lock(), pathlib.Path(__file__).parent
+Kind = enum.Enum("Kind", "a b")
+
+@dataclasses.dataclass
+class Scale:
+    gain = 1
+
+def gain():
+    return GAIN * OPTIONS["gain"] * Scale().gain
+"""
+
+
+@pytest.fixture
+def module(tmp_path, monkeypatch):
+    """Return a function that writes the reader's module, in the folder where the trials run."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def write(text):
+        (tmp_path / "mine.py").write_text(text)
+        importlib.invalidate_caches()
+
+    yield write
+    restart()
+
+
+def restart():
+    sys.modules.pop("mine", None)
+    modules._loaded.clear()
+
+
+def outcome(kernel, cell="", **context):
+    kernel.execute(cell)
+    frame, reused = kernel.run(**context)
+    return *set(frame.v), reused
+
+
+@pytest.mark.parametrize(
+    ("uses", "change"),
+    [
+        ("return {'v': mine.gain()}", "mine.GAIN = 5"),
+        ("return {'v': gain()}", "mine.OPTIONS['gain'] = 5"),
+        ("import mine; return {'v': mine.gain()}", "mine.Scale.gain = 5"),
+        ("return {'v': mine.gain()}", "mine.gain = lambda: 5"),
+    ],
+)
+def test_what_a_cell_sets_in_a_module_is_seen(kernel, module, uses, change):
+    module(MODULE)
+    trial = f"import mine\nfrom mine import gain\ndef trial(rng, size): {uses}"
+    assert [outcome(kernel, trial), outcome(kernel)] == [(1, 0), (1, 3)]
+    assert outcome(kernel, change) == (5, 0)
+    restart()
+    assert outcome(kernel, trial) == (1, 3)
+
+
+def test_workers_run_only_what_the_notebook_would(kernel, module):
+    module(MODULE)
+    trial = "import mine, os\ndef trial(rng, size): return {'v': mine.gain(), 'pid': os.getpid()}"
+    kernel.execute(trial)
+    assert os.getpid() not in set(kernel.run(jobs=2)[0].pid)
+    with pytest.warns(UserWarning, match="one at a time"):
+        assert outcome(kernel, "mine.GAIN = 7", jobs=2) == (7, 0)
+
+
+def test_a_module_edited_before_the_first_run_is_not_filed_as_the_edit(kernel, module):
+    module("def f(): return 1")
+    kernel.execute(trial := "import mine\ndef trial(rng, size): return {'v': mine.f()}")
+    module("def f(): return 100")
+    assert outcome(kernel) == (1, 0)
+    restart()
+    assert outcome(kernel, trial) == (100, 0)
+
+
+@pytest.mark.parametrize("decorator", ["njit", "vectorize"])
+def test_a_compiled_helper_is_compiled_again_with_todays_globals(kernel, decorator):
+    cell = f"""import numba
+gain = 1
+@numba.njit
+def inner(k): return inner(k - 1) if k else gain
+f = numba.{decorator}(lambda k: inner(k))
+f(2)
+def trial(rng, size): return dict(v=f(2))"""
+    assert outcome(kernel, cell) == (1, 0)
+    assert [outcome(kernel, "gain = 100"), outcome(kernel)] == [(100, 0), (100, 3)]
+
+
+@pytest.mark.parametrize(
+    ("text", "value", "why"),
+    [
+        ("import numba\nf = numba.njit(lambda: 1)\nf()", "mine.f()", "keeps values"),
+        ("import functools\n@functools.cache\ndef f(): return 1\nf()", "mine.f()", "keeps values"),
+        ("ones = (1 for _ in range(9))", "next(mine.ones)", "mine.ones cannot be compared"),
+        ("import sqlite3\nGAIN = 1", "mine.GAIN", "through sqlite3"),
+        ("GAIN = 1", "__import__('mine').GAIN", "chooses a module"),
+    ],
+)
+def test_what_cannot_be_known_is_not_stored(kernel, module, text, value, why):
+    module(text)
+    kernel.execute(f"import mine\ndef trial(rng, size): return {{'v': {value}}}")
+    with pytest.warns(UserWarning, match=f"not stored.*{why}"):
+        assert [outcome(kernel), outcome(kernel)] == [(1, 0), (1, 0)]
+
+
+def test_a_changed_package_is_not_taken_for_the_released_one(kernel, monkeypatch):
+    for found in pkgutil.walk_packages(ma.__path__, "metricamp."):
+        if not re.search("__main__|_publish|_released", found.name):
+            importlib.import_module(found.name)
+    assert not list(modules.patches())
+    trial = "def trial(rng, size): return {'v': float(ma.PowerError(2)(0, 3))}"
+    assert outcome(kernel, trial) == (9, 0)
+    kernel.execute("def zero(*_): return 0")
+    for owner, name, value in [
+        (ma.PowerError, "__call__", kernel.names["zero"]),
+        (trials, "CUTS", (0.5,)),
+        (jit, "_IMPORTED", 0),
+    ]:
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, value)
+            with pytest.warns(UserWarning, match=f"{name} was replaced|edited after its import"):
+                assert outcome(kernel)[1] == 0
+    assert outcome(kernel) == (9, 3)
+    monkeypatch.setattr(
+        ma, "PowerError", functools.partial(max, ma.metrics.PowerError(1), key=callable)
+    )
+    assert outcome(kernel) == (3, 0)
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_files_and_variables_that_a_trial_reads_count(kernel, module, monkeypatch, jobs):
+    kernel.execute("""import glob, os
+def trial(rng, size):
+    with open("log", "a") as log: log.write(".")
+    return {"v": sum(map(np.loadtxt, glob.glob("in/*"))) * int(os.environ.get("GAIN", 1))}""")
+    Path("in").mkdir()
+    Path("in/a").write_text("1")
+    assert [outcome(kernel, jobs=jobs), outcome(kernel, jobs=jobs)] == [(1, 0), (1, 3)]
+    Path("in/a").write_text("2")
+    assert outcome(kernel, jobs=jobs) == (2, 0)
+    Path("in/b").write_text("10")
+    assert outcome(kernel, jobs=jobs) == (12, 0)
+    monkeypatch.setenv("GAIN", "2")
+    assert outcome(kernel, jobs=jobs) == (24, 0)

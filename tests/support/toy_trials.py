@@ -10,7 +10,7 @@ def draw(rng, size):
     if log := os.environ.get("TOY_LOG"):
         with Path(log).open("a") as stream:
             stream.write(f"{os.getpid()}\n")
-    time.sleep(float(os.environ.get("TOY_SECONDS", 0)))
+    time.sleep(float(os.environ.get("toy_seconds".upper(), 0)))  # hidden from the store's key
     return {"value": value, "converged": size != 3}
 
 

@@ -83,6 +83,7 @@ def reproduce(
             "jobs": jobs,
             "seeds": {name: each["seed"] for name, each in parameters.items() if "seed" in each},
             "parameters": parameters,
+            "defaults": {each.name: each.defaults for each in notebooks},
             "selection": [page.as_posix() for page in pages] if names else None,
         }
         sources.copy_sources(root, work)

@@ -21,12 +21,16 @@ from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 from tqdm import tqdm
 
+from metricamp._common.writing import write_atomically
 from metricamp.paper._publish.parameters import Parameters
 from metricamp.paper._publish.sources import Notebook
 from metricamp.paper._runs.context import BuildError, Context, thread_limits
+from metricamp.paper._runs.dispatch import share_file
 
 # A failure is reported once, as a BuildError. papermill would also log each kernel that is stopped.
 logging.getLogger("papermill").addHandler(logging.NullHandler())
+
+_NOTEBOOKS_FOR_A_CORE = 4
 
 
 def run_notebooks(
@@ -34,22 +38,19 @@ def run_notebooks(
 ) -> dict[str, float]:
     """Execute the notebooks in the context's folder, in place, and return the seconds of each.
 
-    The cores go to one notebook's trials at a time. When trials are so short that starting
-    workers would outweigh them, `side_by_side` gives each core a notebook instead.
+    Starting a kernel and drawing use one core, so a long book runs several notebooks at once, and
+    the last of them take the cores that come free. `side_by_side` does so for a short book too.
     """
     jobs = context.jobs or 1
-    shared = replace(context, jobs=1) if side_by_side else context
-    runs = [
-        _Run(each, parameters[each.name], context if each.exclusive else shared)
-        for each in notebooks
-    ]
+    width = min(jobs, len(notebooks) if side_by_side else len(notebooks) // _NOTEBOOKS_FOR_A_CORE)
+    runs = [_Run(each, parameters[each.name], context) for each in notebooks]
     layout = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
     # A log file gets a line for each notebook and few redraws.
     interval = 0.2 if sys.stderr.isatty() else 20
     bar = tqdm(total=len(runs), bar_format=layout, mininterval=interval, miniters=0)
     with bar, _paths_from_the_root(Path(context.folder)):
         ordinary = [run for run in runs if not run.notebook.exclusive]
-        _run_group(ordinary, jobs if side_by_side else 1, bar)
+        _run_group(ordinary, max(width, 1), bar)
         _run_group([run for run in runs if run.notebook.exclusive], 1, bar)
     return {run.notebook.name: round(run.seconds, 1) for run in runs}
 
@@ -185,6 +186,14 @@ class _Run:
 
 
 def _run_group(runs: list[_Run], width: int, bar: tqdm) -> None:
+    def share_cores(unfinished: int) -> None:
+        if width > 1 and unfinished:
+            context = runs[0].context
+            with suppress(PermissionError):  # Windows, while a notebook is reading it
+                share = (context.jobs or 1) // min(width, unfinished)
+                write_atomically(share_file(context), str(share), durable=False)
+
+    share_cores(len(runs))
     pool = ThreadPoolExecutor(width)
     pending = {pool.submit(run.execute): run for run in runs}
     total = bar.n + len(runs)
@@ -193,6 +202,7 @@ def _run_group(runs: list[_Run], width: int, bar: tqdm) -> None:
             for future in wait(pending, timeout=0.2, return_when=FIRST_EXCEPTION).done:
                 future.result()
                 run = pending.pop(future)
+                share_cores(len(pending))
                 bar.write(f"{run.notebook.name}: {run.seconds:.0f} s", file=sys.stderr)
             statuses = [run.status() for future, run in pending.items() if future.running()]
             bar.set_description_str(", ".join(words for _, words in statuses), refresh=False)

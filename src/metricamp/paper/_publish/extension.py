@@ -4,7 +4,7 @@ import json
 import posixpath
 import re
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
@@ -54,11 +54,16 @@ class _Build:
 @cache
 def _build(folder: Path) -> _Build:
     records = load_records(folder).values()
+    report = json.loads((folder / "report.json").read_text(encoding="utf-8"))
+    defaults = report["provenance"].get("defaults", {})  # a notebook now holds this build's values
     return _Build(
-        json.loads((folder / "report.json").read_text(encoding="utf-8")),
+        report,
         {name: f | {"notebook": r.name} for r in records for name, f in r.figures.items()},
         {name: text for record in records for name, text in record.numbers.items()},
-        {notebook.name: notebook for notebook in read_notebooks(folder)},
+        {
+            n.name: replace(n, defaults=defaults.get(n.name, n.defaults))
+            for n in read_notebooks(folder)
+        },
     )
 
 

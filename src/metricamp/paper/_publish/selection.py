@@ -66,6 +66,7 @@ class UnlinkAbsentPages(SphinxPostTransform):
     def run(self, **options: Any) -> None:
         domains = self.env.domaindata
         present = {*self.env.all_docs, *domains["std"]["anonlabels"], *domains["math"]["objects"]}
+        present |= {*getattr(self.env, "proof_list", ())}
         for node in list(self.document.findall(pending_xref)):
             target = node["reftarget"]
             names = {target, docname_join(self.env.docname, target)}

@@ -147,7 +147,8 @@ def copy_sources(root: Path, folder: Path) -> None:
 
 
 def _read(root: Path, path: Path) -> Notebook:
-    defaults, comments = {}, {}
+    defaults: dict[str, Any] = {}
+    comments: dict[str, str] = {}
     try:
         content = json.loads((root / path).read_text(encoding="utf-8"))
         cells, injected = (

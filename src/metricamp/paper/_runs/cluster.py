@@ -7,11 +7,13 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 from distributed import Client, KilledWorker, Security, as_completed
 from distributed.comm import connect
 
-from metricamp.paper._runs.engines import Rows, Trial
+from metricamp.paper._runs.engines import Task, Trial, rows_of
 from metricamp.paper._runs.fingerprint import fingerprint, package_fingerprint
 
 _CONNECT_SECONDS = 8
@@ -46,12 +48,15 @@ def smallest_worker(address: str) -> float:
         return min((each["memory_limit"] or math.inf for each in workers), default=math.inf)
 
 
-def run_on_cluster(trials: dict[str, Trial], address: str) -> Iterator[tuple[str, Rows]]:
-    """Yield each trial's key and rows as it finishes. Dask repeats those of a lost worker."""
+def run_on_cluster(
+    trials: dict[str, Trial], address: str, *, task: Task = rows_of
+) -> Iterator[tuple[str, Any]]:
+    """Yield each trial's key and result as it finishes. Dask repeats those of a lost worker."""
     code = fingerprint(next(iter(trials.values())).function)
     del code["__main__"]  # that part travels with the trial
+    run = partial(_run, code=code, task=task)
     with _connect(address) as client:
-        futures = client.map(_run, list(trials.items()), key=f"trial-{uuid.uuid4().hex}", code=code)
+        futures = client.map(run, list(trials.items()), key=f"trial-{uuid.uuid4().hex}")
         finished, wait = as_completed(futures, loop=client.loop), _waiter(client)
         while not finished.is_empty():
             if not finished.has_ready():
@@ -66,10 +71,10 @@ def run_on_cluster(trials: dict[str, Trial], address: str) -> Iterator[tuple[str
                 finished.add(future)
 
 
-def _run(item: tuple[str, Trial], code: dict[str, str]) -> tuple[str, Rows]:
+def _run(item: tuple[str, Trial], code: dict[str, str], task: Task) -> tuple[str, Any]:
     key, trial = item
     _require_same(code, fingerprint(trial.function), "a worker")  # it may have joined late
-    return key, trial.run()
+    return key, task(trial)
 
 
 def _require_same(ours: dict[str, str], theirs: dict[str, str], who: str) -> None:

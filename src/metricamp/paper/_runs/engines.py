@@ -6,6 +6,7 @@ import re
 import threading
 import time
 import traceback
+import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -16,11 +17,12 @@ import numpy as np
 import psutil
 
 from metricamp.paper._runs.carrier import Carried
-from metricamp.paper._runs.fingerprint import PACKAGE, fingerprint
+from metricamp.paper._runs.fingerprint import PACKAGE
 from metricamp.paper._runs.store import digest, to_json
 from metricamp.paper._runs.threads import one_thread
 
 Rows = list[dict[str, Any]]
+Task = Callable[["Trial"], Any]
 
 _LIBRARY = re.compile(f"site-packages|{re.escape(str(PACKAGE))}")
 # Thread limits and warning filters belong to the process, and a Dask worker may have threads.
@@ -62,11 +64,16 @@ class Trial:
             raise
 
 
-def _run(key: str, trial: Trial) -> tuple[str, Rows]:
-    return key, trial.run()
+def rows_of(trial: Trial) -> Rows:
+    """The plain task."""
+    return trial.run()
 
 
-def _follow(parent: int, code: object) -> None:
+def _run(task: Task, key: str, trial: Trial) -> tuple[str, Any]:
+    return key, task(trial)
+
+
+def _follow(parent: int, renew: object) -> None:
     """End this worker when its parent dies, as after SIGKILL, instead of leaving it idle."""
 
     def watch() -> None:
@@ -79,15 +86,19 @@ def _follow(parent: int, code: object) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def run_locally(trials: dict[str, Trial], jobs: int | None) -> Iterator[tuple[str, Rows]]:
-    """Yield each trial's key and rows as it finishes, on `jobs` processes or on all cores."""
+def run_locally(
+    trials: dict[str, Trial], jobs: int | None, *, task: Task = rows_of, renew: object = None
+) -> Iterator[tuple[str, Any]]:
+    """Yield each trial's key and result as it finishes, on `jobs` processes or on all cores.
+
+    The processes of the last call serve again if it had the same value, not None, of `renew`.
+    """
     import joblib
 
     processes = 1 if len(trials) == 1 else jobs or joblib.cpu_count()
-    # Workers are kept while their arguments are the same, and so not past an edit to a module.
-    code = [fingerprint(f) | {"__main__": ""} for f in {each.function for each in trials.values()}]
+    arguments = (os.getpid(), uuid.uuid4().hex if renew is None else renew)
     with joblib.parallel_config(
-        "loky", inner_max_num_threads=1, initializer=_follow, initargs=(os.getpid(), code)
+        "loky", inner_max_num_threads=1, initializer=_follow, initargs=arguments
     ):
         parallel = joblib.Parallel(processes, return_as="generator_unordered")
-        yield from parallel(joblib.delayed(_run)(*item) for item in trials.items())
+        yield from parallel(joblib.delayed(_run)(task, *item) for item in trials.items())

@@ -2,20 +2,20 @@
 
 import json
 import operator
-import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
-from pathlib import Path
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from typing import Any
 
 import pandas as pd
-from tqdm import tqdm
 
-from metricamp._common.writing import write_atomically
 from metricamp.paper._runs.carrier import Carried
 from metricamp.paper._runs.context import Context
-from metricamp.paper._runs.engines import Rows, Trial, run_locally
-from metricamp.paper._runs.fingerprint import fingerprint
+from metricamp.paper._runs.dispatch import compute
+from metricamp.paper._runs.engines import Rows, Trial
+from metricamp.paper._runs.fingerprint import Identity, identify, package_doubt
+from metricamp.paper._runs.reads import contents
 from metricamp.paper._runs.record import Record
 from metricamp.paper._runs.store import Store, digest, to_json
 
@@ -27,7 +27,8 @@ def run_trials(
 
     A trial's random stream depends on the seed, its setting and its number, and on nothing else.
     Trials that the same code has finished before are read from the store: the code is the function
-    and every helper, value and module that it uses, but not a file that it opens.
+    and every helper, value, module and file that it uses. Where a change could go unseen, a
+    warning says why, and nothing is stored.
 
     Parameters
     ----------
@@ -56,7 +57,15 @@ def run_trials(
     if not callable(function):
         raise TypeError(f"a trial must be a function, not {function!r}")
     function = Carried(function)
-    code = digest(fingerprint(function))
+    if doubt := package_doubt():
+        identity = Identity(doubt=doubt, portable=False)
+    else:
+        identity = identify(function)
+    if identity.doubt:
+        alone = "" if identity.portable else ", and run one at a time"
+        warnings.warn(f"These trials are not stored{alone}, since {identity.doubt}.", stacklevel=2)
+    salt = identity.doubt and uuid.uuid4().hex
+    code = digest([identity.sources, identity.loaded, identity.environment, salt])
     wanted = {
         digest([code, setting, int(seed), index]): Trial(function, setting, int(seed), index)
         for setting in plain_settings
@@ -66,17 +75,24 @@ def run_trials(
         raise ValueError("settings must differ: a repeated one would count its trials twice")
 
     context = Context.current()
-    store = Store(context.store)
+    store, now = Store(context.store), cache(contents)
     stored = {
         key: entry
         for key in wanted
-        if (entry := store.load(key)) and (entry["run"] == context.run or not context.fresh)
+        if (entry := store.load(key))
+        and (entry["run"] == context.run or not context.fresh)
+        and all(now(path) == then for path, then in entry.get("files", {}).items())
     }
     results = {key: entry["rows"] for key, entry in stored.items()}
     missing = {key: trial for key, trial in wanted.items() if key not in stored}
-    for key, rows in _compute(missing, context):
-        store.save(key, {"run": context.run, "rows": rows})
-        results[key] = rows
+    files: dict[str, str | None] = {}
+    cumulative = identity.has_readers_modules
+    for key, entry in compute(missing, identity, context):
+        results[key] = entry["rows"]
+        # A module may keep what an earlier trial read, so each trial answers for those files too.
+        files = entry["files"] | (files if cumulative else {})
+        if not identity.doubt:
+            store.save(key, entry | {"run": context.run, "files": files})
 
     if Record.active is not None:
         keys = {
@@ -92,24 +108,6 @@ def run_trials(
         for key, trial in wanted.items()
         for row in results[key]
     )
-
-
-def _compute(trials: dict[str, Trial], context: Context) -> Iterator[tuple[str, Rows]]:
-    if not trials:
-        return
-    if context.scheduler is None:
-        finished = run_locally(trials, context.jobs)
-    else:
-        from metricamp.paper._runs.cluster import run_on_cluster
-
-        finished = run_on_cluster(trials, context.scheduler)
-    if context.progress is None:
-        yield from tqdm(finished, total=len(trials), unit="trial", leave=False, file=sys.stdout)
-        return
-    for done, result in enumerate(finished, 1):
-        yield result
-        with suppress(PermissionError):  # Windows, while the build is reading it
-            write_atomically(Path(context.progress), f"{done} {len(trials)}")
 
 
 def _converged(rows: Rows) -> bool:

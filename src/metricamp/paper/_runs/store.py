@@ -35,7 +35,7 @@ class Store:
     def save(self, key: str, entry: dict[str, Any]) -> None:
         """Keep an entry, replacing any other under that key."""
         text = to_json(entry)
-        write_atomically(self._path(key), f"{self._header(key, text)}\n{text}")
+        write_atomically(self._path(key), f"{self._header(key, text)}\n{text}", durable=False)
 
     def load(self, key: str) -> dict[str, Any] | None:
         """Return an entry, or None if it is missing, damaged or in another format."""

@@ -70,7 +70,7 @@ class _WorkingSet:
         if pull.max() <= penalty:
             return False
         # Those that nearly do come too, which saves a pass over the matrix.
-        count = min(np.count_nonzero(pull > 0.9 * penalty), max(100, len(self.used) // 2))
+        count = min(int(np.sum(pull > 0.9 * penalty)), max(100, len(self.used) // 2))
         new = np.sort(np.argsort(-pull)[:count])
         self.used = np.concatenate([self.used, new])
         self.rows = np.vstack([self.rows, (self.phi[:, new] - self.means[new]).T])

@@ -1,0 +1,77 @@
+"""The files that a trial reads, which must be unchanged for its stored rows to count."""
+
+import hashlib
+import os
+import sys
+import sysconfig
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, lru_cache
+from typing import Any
+
+from metricamp.paper._runs.context import Context
+from metricamp.paper._runs.modules import PACKAGE
+
+# Code and its own data, which are known by their versions, and what is no file at all.
+_FOLDERS = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), str(PACKAGE))
+_IGNORED = (*(os.path.join(folder, "") for folder in _FOLDERS), "/dev/", "/proc/", "/sys/")
+_watching = threading.local()
+
+
+def contents(path: str) -> str | None:
+    """Return a hash of a file, or of the names in a folder. None stands for nothing to read."""
+    try:
+        if os.path.isdir(path):
+            return hashlib.sha256(ascii(sorted(os.listdir(path))).encode()).hexdigest()
+        found = os.stat(path)
+        stamp = (found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
+        return _hash(os.path.abspath(path), stamp) if os.path.isfile(path) else None
+    except (OSError, ValueError):
+        return None
+
+
+@lru_cache(maxsize=4096)
+def _hash(path: str, stamp: tuple[int, ...]) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@contextmanager
+def files_read() -> Iterator[dict[str, str | None]]:
+    """Yield a table that gains the `contents` of each file as this thread first opens it."""
+    _listen()
+    read: dict[str, str | None] = {}
+    _watching.now = read, set(), os.getcwd()
+    try:
+        yield read
+    finally:
+        _watching.now = None
+
+
+@cache
+def _listen() -> None:
+    sys.addaudithook(_note)
+
+
+def _note(event: str, arguments: tuple[Any, ...]) -> None:
+    if event not in ("open", "os.listdir", "os.scandir"):
+        return
+    if not (now := getattr(_watching, "now", None)) or isinstance(arguments[0], int):
+        return
+    caller = str(sys._getframe(1).f_globals.get("__name__"))
+    given = os.fsdecode(arguments[0] or ".")
+    path, (read, written, start) = os.path.abspath(given), now
+    if path.startswith(_IGNORED) or caller.startswith(("importlib", "_frozen", "numba.")):
+        return
+    if event == "open" and arguments[2] & (os.O_WRONLY | os.O_TRUNC | os.O_EXCL):
+        written.add(path)  # a log, or a scratch file
+    elif path not in written:
+        # Each build works in a new folder, so a path into it must be relative to last.
+        if not os.path.isabs(given) or path.startswith(Context.current().folder + os.sep):
+            path = os.path.relpath(path, start)
+        _watching.now = None
+        try:
+            read.setdefault(path, contents(given))
+        finally:
+            _watching.now = now
