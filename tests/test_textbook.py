@@ -122,6 +122,14 @@ def test_the_estimate_and_its_limit(prior, noise, metric):
     assert tb.limit(prior, mu, metric) == approx(ma.limit(tuned(prior), mu, metric), rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_a_metric_may_forbid_an_answer():
+    def metric(a, x):
+        return np.where(a < 0, np.inf, abs(a - x))
+
+    assert tb.estimate(tb.SparseGaussian(), [-2, 2], 1e-3, metric) == approx([0, 2], abs=0.01)
+
+
 @pytest.mark.parametrize("beta", [0, 1e-4, 0.3, 0.5, 1])
 @pytest.mark.parametrize("prior", [*PRIORS[:3], tb.SparseGaussian(rate=0.9, scale=0.05)], ids=repr)
 def test_the_support_corollaries(prior, beta):

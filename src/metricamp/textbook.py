@@ -123,7 +123,7 @@ def bernoulli_matrix(m: int, n: int, rng: Generator) -> Array:
 def iterate(
     phi: Array, energy: Array, prior: _Prior, output_step: Callable, damping: float = 0
 ) -> Iterator[tuple[Array, float]]:
-    """Yield GAMP's every q and mu, for a zero-mean phi whose rows have this energy.
+    """Yield q and mu at each step of GAMP, for a zero-mean phi with these squared row norms.
 
     The two products with phi are :eq:`eq-gamp-omega` and :eq:`eq-gamp-q`.
     """
@@ -197,13 +197,13 @@ def _least_risk(prior: _Prior, q: Array, mu: float, metric: _Metric) -> tuple:
     posterior = _normalise(log_joint)
     answers = np.vstack([x[0], (x[1:-1] + x[2:]) / 2])  # zero, and between the points
     risks = np.array([(metric(a, x) * posterior).sum(axis=0) for a in answers])
-    return answers[risks.argmin(axis=0), np.arange(len(q))], risks.min(axis=0)
+    return answers[np.nanargmin(risks, 0), np.arange(len(q))], np.nanmin(risks, 0)
 
 
 def estimate(prior: _Prior, q: Array, mu: float, metric: _Metric) -> Array:
     """Claim 1: the best answer within each posterior's range, :eq:`eq-estimator`."""
     step = sqrt(mu) / 50  # entries with nearly equal q share one search
-    levels, level_of = np.unique(np.round(q / step), return_inverse=True)
+    levels, level_of = np.unique(np.round(np.divide(q, step)), return_inverse=True)
     return _least_risk(prior, levels * step, mu, metric)[0][level_of]
 
 
