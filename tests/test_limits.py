@@ -58,3 +58,33 @@ def test_bad_arguments_are_named():
         ma.roc(prior, 1, [0.5, 2])
     with pytest.raises(TypeError, match="prior"):
         ma.limit(stats.norm(), 1, ma.SupportError())
+
+
+def test_a_mu_for_each_entry_is_averaged_over():
+    mu = np.r_[10 ** np.random.default_rng(0).uniform(-6, 2, 400), np.inf]
+    expected = np.mean(np.sqrt(2 / np.pi / (1 / 9 + 1 / mu)))
+    assert ma.mmae(ma.SparseGaussian(1, 3), mu) == pytest.approx(expected, rel=1e-5)
+    sparse = ma.SparseGaussian(0.1)
+    each = [ma.mmwse(sparse, one, 0.3) for one in mu]
+    assert ma.mmwse(sparse, mu, 0.3) == pytest.approx(np.mean(each), rel=1e-5)
+    assert each[-1] == pytest.approx(0.7 * 0.1)
+
+
+def test_each_mu_goes_with_its_own_group():
+    priors, mu = {"a": ma.SparseGaussian(0.1), "b": ma.SparseWeibull(0.4)}, [0.01, 1.0, 0.2]
+    grouped = ma.GroupedPrior(priors, list("aba"))
+    each = [ma.mmsue(priors[label], one) for label, one in zip("aba", mu, strict=True)]
+    assert ma.mmsue(grouped, mu) == pytest.approx(np.mean(each))
+    curve = ma.roc(grouped, mu, 0.5)
+    errors = 0.8 * curve.false_positive_rate + 0.2 * (1 - curve.true_positive_rate)
+    assert errors == pytest.approx(np.mean(each), rel=1e-5)
+    with pytest.raises(ValueError, match="3 labels"):
+        ma.mmsue(grouped, mu[:2])
+
+
+def test_the_roc_of_a_binary_signal_is_the_textbook_one():
+    betas = np.linspace(0.01, 0.99, 50)
+    curve = ma.roc(ma.DiscretePrior([0, 1], [0.5, 0.5]), 0.25, betas)
+    threshold = 0.5 + 0.25 * special.logit(betas)
+    np.testing.assert_allclose(curve.false_positive_rate, stats.norm.sf(threshold, 0, 0.5), 1e-6)
+    np.testing.assert_allclose(curve.true_positive_rate, stats.norm.sf(threshold, 1, 0.5), 1e-6)

@@ -230,3 +230,53 @@ def test_changing_a_result_does_not_change_the_posterior():
     before = posterior.mean.copy()
     posterior.estimate(ma.PowerError(2))[:] = 7
     np.testing.assert_array_equal(posterior.mean, before)
+
+
+def picture(prior):
+    rng = np.random.default_rng(0)
+    return ma.Posterior(prior, rng.normal(1, 1, (2, 3)), rng.uniform(0.05, 1, (2, 3)))
+
+
+PRIORS = {name: prior for name, (prior, _) in CHANNELS.items()}
+PRIORS["mixture"] = ma.SparseMixture(0.5, [0.5, 0.5], [0, 2], [1, 0.1], nonnegative=True)
+PRIORS["groups"] = ma.GroupedPrior(PRIORS, [*PRIORS, "weibull"])
+
+
+@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize(
+    "index",
+    [1, (1, -1), np.s_[:, ::-2], ([0, 0, 1], [2, 2, 0]), np.eye(2, 3) > 0, np.s_[..., None], []],
+    ids=range(7),
+)
+def test_a_posterior_takes_any_index(name, index):
+    whole = picture(PRIORS[name])
+    for question in (
+        lambda posterior: posterior.q * posterior.mu,
+        lambda posterior: posterior.variance,
+        lambda posterior: posterior.quantile(0.8),
+        lambda posterior: posterior.cdf(0.5),
+        lambda posterior: posterior.risk(ma.PowerError(3)),
+    ):
+        found, expected = question(whole[index]), question(whole)[index]
+        assert np.shape(found) == np.shape(expected)
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_the_cdf_inverts_quantiles_at_a_level_for_each_entry(name):
+    posterior, levels = picture(PRIORS[name]), np.array([[0.01, 0.999, 0.5], [0.99, 0.3, 0.9]])
+    x = posterior.quantile(levels)
+    assert (posterior.cdf(x) >= levels - 1e-7).all()
+    assert (posterior.cdf(x - 1e-4) < levels).all()
+    assert x[1, 0] == pytest.approx(posterior.quantile(0.99)[1, 0])
+    assert (posterior.cdf(-np.inf).max(), posterior.cdf(np.inf).min()) == (0, 1)
+    chance = posterior.risk(lambda a, x: x <= a, 0.7)
+    np.testing.assert_allclose(posterior.cdf(0.7), chance, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("level", "cause"), [([0.5, 1, 0.5], r"level\[1\] is 1"), ([0.5, 0.5], r"\(2,\).*\(2, 3\)")]
+)
+def test_bad_levels_are_refused(level, cause):
+    with pytest.raises(ValueError, match=cause):
+        picture(PRIORS["dense"]).quantile(level)

@@ -30,12 +30,15 @@ _VERY_ENDS = np.array([1e-15, 1 - 1e-15])
 class Expectation(SlabPosterior):
     """A `SlabPosterior` that integrates functions. Its own panels are the *bulk*."""
 
-    def __call__(self, function: Integrand, row: Index, breaks: Array, noise: float = 0) -> Array:
+    def __call__(
+        self, function: Integrand, row: Index, breaks: Array, noise: float, gentle: bool
+    ) -> Array:
         """The mean of integrand ``i`` under row ``row[i]``; NaN if its tails are out of reach.
 
         Its breaks at ``x = breaks[i]`` are cut at, and splitting finds any others. ``noise`` is the
-        rounding error of its values.
+        rounding error of its values. A ``gentle`` one grows no faster than a square.
         """
+        blind, remote = self.blind.any(), np.zeros(len(row))
 
         def assess(panels: Panels) -> tuple[Array, Array]:
             value, error = np.empty((2, len(panels.row)))
@@ -47,6 +50,9 @@ class Expectation(SlabPosterior):
                 error[batch] = (roughness(losses) - noise) * (density @ WEIGHTS)
                 density *= losses
                 value[batch] = density @ WEIGHTS
+                if blind:
+                    beyond = np.abs(x) > self._edge_of_the_prior[row[part.row], None]
+                    _note_largest(remote, part.row, density, beyond)
             return np.where(np.isnan(value), np.inf, value), error
 
         def divide(panels: Panels) -> Panels:
@@ -55,11 +61,20 @@ class Expectation(SlabPosterior):
         task, source = _repeated(self._first, row)
         panels = self._panels.take(source)._replace(row=task).cut(breaks[task])
         with np.errstate(all="ignore"):
-            bulk = integrate(assess, panels, len(row), _TOLERANCE + 100 * self._blur[row], divide)
-            return bulk + self._of_tails(function, row, breaks, np.abs(bulk))
+            mean = integrate(assess, panels, len(row), _TOLERANCE + 100 * self._blur[row], divide)
+            if blind or not gentle:
+                size = np.abs(mean)
+                mean += (tails := self._of_tails(function, row, breaks, size, remote))
+                mean[np.isinf(tails) | (remote > 1e-6 * (size + np.abs(tails)))] = np.nan
+        return mean
 
-    def _of_tails(self, function: Integrand, row: Index, breaks: Array, bulk: Array) -> Array:
-        """What lies outside the bulk, for the integrands that grow fast enough to see it."""
+    def _of_tails(
+        self, function: Integrand, row: Index, breaks: Array, bulk: Array, remote: Array
+    ) -> Array:
+        """What lies outside the bulk, for the integrands that grow fast enough to see it.
+
+        ``remote`` gathers the largest values that they take where the tails are cut off.
+        """
         tails, first, ends, height = self._tails
         task, source = _repeated(first, row)
         at_ends = np.abs(function(task, ends[source]))
@@ -68,7 +83,6 @@ class Expectation(SlabPosterior):
         seen = (bound > _UNSEEN * bulk[task]) & (bulk[task] > 0)
         if not seen.any():
             return np.zeros(len(row))
-        remote = np.zeros(len(row))
 
         def assess(panels: Panels) -> tuple[Array, Array]:
             own = row[panels.row]
@@ -76,12 +90,11 @@ class Expectation(SlabPosterior):
             values = function(panels.row, x) * np.exp(log_density)
             values = np.where(log_density > _UNDERFLOW, values, 0)
             beyond = (log_density < _HORIZON) | (np.abs(x) > self._edge_of_the_prior[own, None])
-            np.maximum.at(remote, panels.row, np.abs(np.where(beyond, values, 0)).max(axis=1))
+            _note_largest(remote, panels.row, values, beyond)
             return values @ WEIGHTS, roughness(values) - _UNSEEN * bulk[panels.row]
 
         panels = tails.take(source[seen])._replace(row=task[seen]).cut(breaks[task[seen]])
-        total = integrate(assess, panels, len(row), _TOLERANCE + 100 * self._blur[row])
-        return np.where(np.isfinite(total) & (remote <= 1e-6 * (bulk + abs(total))), total, np.nan)
+        return integrate(assess, panels, len(row), _TOLERANCE + 100 * self._blur[row])
 
     def _log_density(self, panels: Panels, fractions: Array) -> tuple[Array, Array]:
         x, stretch, log_joint = self._log_joint(panels, fractions)
@@ -89,10 +102,14 @@ class Expectation(SlabPosterior):
         return x, np.where(log_density < np.inf, log_density, -np.inf)
 
     @cached_property
+    def blind(self) -> np.ndarray:
+        """The rows whose channel is so noisy that it stands for no measurement."""
+        return self._deviation > 1e8 * np.abs(self._slab.landmarks).max()
+
+    @cached_property
     def _edge_of_the_prior(self) -> Array:
-        """Where a channel that stands for no measurement begins to cut the prior's tails off."""
-        blind = self._deviation > 1e8 * np.abs(self._slab.landmarks).max()
-        return np.where(blind, self._deviation, np.inf)
+        """Where such a channel begins to cut the prior's tails off."""
+        return np.where(self.blind, self._deviation, np.inf)
 
     @cached_property
     def _tails(self) -> tuple[Panels, Index, Array, Array]:
@@ -152,6 +169,10 @@ class Expectation(SlabPosterior):
         # A pole at 0 makes a whole staircase of such panels, and 0 is always tried.
         tight &= (0 not in self._slab._poles) | (np.minimum(abs(low), abs(high)) > high - low)
         return row[tight], self._centre[tight]
+
+
+def _note_largest(largest: Array, task: Index, values: Array, where: np.ndarray) -> None:
+    np.maximum.at(largest, task, np.abs(values).max(axis=1, where=where, initial=0))
 
 
 def _repeated(first: Index, row: Index) -> tuple[Index, Index]:

@@ -8,6 +8,7 @@ from metricamp._scalar.interpolation import find_breaks
 from metricamp.metrics import Metric, PowerError, _computes_as
 
 HUGE = 1e300  # stands for an infinite risk, so that sums and differences stay numbers
+_STEEPEST = 800  # a higher power weighs a Gaussian where its density underflows
 
 
 def no_minimum(why: str) -> ValueError:
@@ -42,6 +43,8 @@ class Loss:
         with np.errstate(all="ignore"):
             if _computes_as(metric, PowerError):
                 self.exponent = metric.exponent
+                if self.exponent > _STEEPEST:
+                    raise self.not_integrable()
             else:
                 self._evaluate = Elementwise(metric, finest, widest, planar)
                 self._study(finest)

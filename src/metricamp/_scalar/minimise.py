@@ -78,18 +78,24 @@ class Search:
         tied, first = as_good.any(axis=1), as_good.argmax(axis=1)
         estimate = np.where(tied, favourites[every, first], estimate)
         risk = np.where(tied, favourite_risks[every, first], risk)
-        # An estimate beside those whose risk is out of reach is only the best that we could see.
-        if len(row := np.flatnonzero(self._out_of_reach & ~tied)):
-            beside = estimate[row, None] + self._width[row, None] * [-0.1, 0.1]
-            if np.isnan(self.risk(row, beside)).any():
-                raise self._loss.not_integrable()
-        if (self._out_of_reach & (risk == HUGE)).any():
-            raise self._loss.not_integrable()
+        self._check_reach(estimate, risk)
         if (risk == HUGE).any():
             raise no_minimum("the expected error of every estimate is infinite, or overflows")
         if (runaway <= risk + 1e-9 * np.abs(risk)).any():
             raise no_minimum("the expected error keeps falling as the estimate grows")
         return estimate, risk
+
+    def _check_reach(self, estimate: Array, risk: Array) -> None:
+        """An estimate beside those whose risk is out of reach is only the best that we can see."""
+        row = np.flatnonzero(self._out_of_reach & ~np.isin(estimate, self._loss.support or ()))
+        if len(row):
+            step = 0.1 * self._width[row]
+            beside = np.c_[estimate[row] - step, estimate[row] + step]
+            # Tails too heavy for the loss are so for any estimate, though a poor one hides it.
+            if ((risk == HUGE) | self.risk.blind)[row].any() or np.isnan(
+                self.risk(row, beside)
+            ).any():
+                raise self._loss.not_integrable()
 
     def _landmarks(self) -> tuple[Array, Array]:
         """The estimates to try exactly, best liked first, and the edges of the first intervals."""
@@ -173,8 +179,9 @@ class Search:
             intervals, slab_risk = intervals.take(hopeful), slab_risk[hopeful]
             row = intervals.row
             t, value, doubt, t_bound, bound = self._scan(intervals, slab_risk)
-            trusted = _STENCIL.error(slab_risk) < 0.02 * np.abs(value)
-            np.minimum.at(best, row[trusted], (value + doubt)[trusted])
+            error = _STENCIL.error(slab_risk)
+            trusted = error < 0.02 * np.abs(value)
+            np.minimum.at(best, row[trusted], (value + doubt + 2 * error)[trusted])
 
             crowded = np.bincount(row, minlength=len(best)) > 64
             split = bound < (best - self.slack(best))[row]
@@ -185,6 +192,10 @@ class Search:
                 break
             intervals = intervals.take(split).cut(points[split, 1:])
         row, estimate, value = map(np.concatenate, zip(*found, strict=True))
+        # A polynomial may have promised more than any estimate gives.
+        least = np.full(len(best), np.inf)
+        np.minimum.at(least, row, value)
+        best = np.maximum(best, least)
         contender = value <= (best + 10 * self.slack(best))[row]
         return row[contender], estimate[contender]
 
@@ -196,6 +207,7 @@ class Search:
         """
         powers, error = _STENCIL.powers(slab_risk), _STENCIL.error(slab_risk)[:, None]
         line = np.arange(len(powers))
+        coarse = (intervals.high - intervals.low > 3.5 * self.risk.finest[intervals.row])[:, None]
 
         # A polynomial dips below a risk that levels off at 0.
         lowest = 0 if self._loss.nonnegative else -np.inf
@@ -209,9 +221,10 @@ class Search:
             ), smooth - lowest
 
         def doubt(t: Array) -> Array:
-            """The error of interpolation, which vanishes at the nodes."""
+            """The error of interpolation, which vanishes at the nodes if they resolve the slab."""
             angle = np.arccos(t / _STENCIL.nodes[-1] * (1 - 1e-15))
-            return error * np.abs(np.sin(angle) * np.sin((_STENCIL.size - 1) * angle))
+            wave = np.abs(np.sin(angle) * np.sin((_STENCIL.size - 1) * angle))
+            return error * np.where(coarse, _STENCIL.size, wave)
 
         t = np.tile(_SCAN, (len(line), 1))
         values, room = interpolated(t)

@@ -21,6 +21,8 @@ class Risk:
         self.belief, self.loss, self.unit = belief, loss, None
         self._planar = np.iscomplexobj(belief.slab_moments.mean)
         weights, gaps = belief.atom_weights.T, np.abs(belief.atoms - near[:, None])
+        self.blind = np.zeros(len(belief), bool)
+        self.finest = np.full(len(belief), np.inf)  # the least width of any part of the slab
         if belief.slab is not None:
             self._shares, self._parts = belief.slab.parts()
             used = self._shares > 0
@@ -28,13 +30,16 @@ class Risk:
             self._weights = belief.slab_weight[:, None] * self._shares
             _, self._means, variances = (each[self._numbers] for each in self._parts.moments)
             self._deviations = np.sqrt(variances)
+            self.blind = self._parts.blind[self._numbers[:, -1]]
+            self.finest = np.min(self._deviations, axis=1, where=used, initial=np.inf)
         if loss.exponent > 2:
             if belief.slab is not None:
                 reach = self._deviations * np.sqrt(loss.exponent / np.e)
                 weights = np.c_[weights, self._weights]
                 gaps = np.c_[gaps, np.abs(self._means - near[:, None]) + reach]
+            weights = np.where(weights > 0, np.maximum(weights, 1e-200), 0)
             size = np.max(weights ** (1 / loss.exponent) * gaps, axis=1)
-            self.unit = 2 ** np.round(np.log2(np.where(size > 0, size, 1)))
+            self.unit = np.where(size > 0, size, 1)
 
     def __call__(self, row: Index, estimate: Array) -> Array:
         """The risk of each estimate in line ``i`` of ``estimate``, under row ``row[i]``."""
@@ -91,9 +96,8 @@ class Risk:
             mean, deviation = self._means[which], self._deviations[which]
             distance, guess = np.abs(guess - mean) / deviation, mean - np.abs(guess - mean)
         integrand = of_distance if self._planar else losses
-        means = self._parts(
-            integrand, self._numbers[which], self.loss.breaks(guess), self.loss.noise
-        )
+        loss, gentle = self.loss, self.loss.exponent <= 2
+        means = self._parts(integrand, self._numbers[which], loss.breaks(guess), loss.noise, gentle)
         risks = np.bincount(task, self._weights[which] * means, len(rows))
         return risks.astype(np.float64).reshape(estimate.shape)
 
