@@ -1,6 +1,8 @@
-# Needs Python 3.11 or later. To choose one: make book PYTHON=/path/to/python
-PYTHON ?= $(shell for name in python3 python python3.13 python3.12 python3.11; do \
-	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$name && break; done)
+# The lock has wheels for Python 3.11 to 3.14. To choose one: make book PYTHON=/path/to/python
+SUPPORTED := -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15))'
+ON_AN_INTEL_MAC := -c 'import platform as p, sys; sys.exit((sys.platform, p.machine()) != ("darwin", "x86_64"))'
+PYTHON ?= $(shell for name in python3 python python3.14 python3.13 python3.12 python3.11; do \
+	$$name $(SUPPORTED) 2>/dev/null && echo $$name && break; done)
 BIN := .venv/bin
 READY := .venv/.installed
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
@@ -39,8 +41,10 @@ lock:
 install: $(READY)
 
 $(READY): requirements.lock pyproject.toml
-	@test -n "$(PYTHON)" || { echo "Python 3.11 or later is needed: set PYTHON=/path/to/python"; exit 1; }
+	@"$(PYTHON)" $(SUPPORTED) 2>/dev/null || { echo "Python 3.11 to 3.14 is needed: set PYTHON=/path/to/python"; exit 1; }
+	@! "$(PYTHON)" $(ON_AN_INTEL_MAC) || { echo "The locked Numba has no wheel for Intel Macs: use environment.yml"; exit 1; }
 	$(BIN)/python -m pip --version >/dev/null 2>&1 || "$(PYTHON)" -m venv .venv
+	@$(BIN)/python $(SUPPORTED) || { echo ".venv has a Python that the lock does not support: delete it"; exit 1; }
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --require-hashes -r requirements.lock
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation -e .
 	touch $@

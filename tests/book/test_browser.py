@@ -67,6 +67,9 @@ class Site:
 
     def __init__(self, folder):
         class Quiet(SimpleHTTPRequestHandler):
+            def guess_type(self, path):  # as some hosts do
+                return "application/json" if path.endswith(".ipynb") else super().guess_type(path)
+
             def log_message(self, *arguments):
                 pass
 
@@ -232,6 +235,15 @@ def test_search_finds_the_chapters_before_the_code(reader):
     expect(page.locator(".search-summary")).to_contain_text("found")
     first = page.locator("#search-results li > a").evaluate_all("all => all.map(a => a.pathname)")
     assert {Path(path).stem for path in first[:3]} >= {"metric", "corollaries"}
+
+
+@pytest.mark.parametrize("reader", ["desktop"], indirect=True)
+def test_the_toolbar_downloads_a_notebook(reader):
+    page = reader.open("notebooks/figure6.html")
+    page.locator(".dropdown-download-buttons > button").click()
+    with page.expect_download(timeout=20_000) as download:
+        page.locator("a.btn-download-source-button").click()
+    assert download.value.suggested_filename == "figure6.ipynb"
 
 
 @pytest.mark.parametrize("reader", ["phone"], indirect=True)

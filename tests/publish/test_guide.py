@@ -3,9 +3,13 @@
 A `reproduce` command is checked against the real notebooks, and then run on the tiny book.
 """
 
+import json
+import os
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -24,8 +28,8 @@ def examples(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
 
 
-*REPRODUCE, PAPERMILL = examples("rerun", "sh")
-READ_REPORT, NEW_NOTEBOOK = examples("rerun", "python")
+*REPRODUCE, SWEEP = examples("rerun", "sh")
+(NEW_NOTEBOOK,) = examples("rerun", "python")
 
 
 def reproduce(tiny, command, pages=False):
@@ -53,15 +57,24 @@ def test_reproduce_commands(tiny, command):
     )
 
 
-def test_papermill_command(tiny):
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX shell")
+def test_the_sweep(tiny):
     (tiny.folder / "notebooks").mkdir()
     shutil.copy(ROOT / "notebooks/figure3.ipynb", tiny.folder / "notebooks")
-    process = tiny.spawn("-m", *shlex.split(PAPERMILL))
-    assert process.wait(timeout=600) == 0, process.output()
-    assert set(pd.read_csv(tiny.folder / "_build/alone/results/figure3.csv").m) == {300, 500}
+    path = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    subprocess.run(["sh", "-c", SWEEP], cwd=tiny.folder, env=os.environ | path, check=True)
+    errors = []
+    for rate in (0.02, 0.04):
+        folder = tiny.folder / f"sweep/{rate}"
+        record = json.loads((folder / "records/figure3.json").read_bytes())
+        assert record["parameters"]["rate"] == rate
+        table = pd.read_csv(folder / "results/figure3.csv")
+        assert set(table.m) == {300, 500}
+        errors.append(table["mean"].sum())
+    assert errors[0] < errors[1]
 
 
-def test_a_new_notebook_and_reading_the_report(tiny, monkeypatch, capsys):
+def test_a_new_notebook(tiny):
     tiny.notebook("noise", "", NEW_NOTEBOOK)
     toc = tiny.root / "_toc.yml"
     toc.write_text(toc.read_text().replace("other", "noise"))
@@ -71,10 +84,6 @@ def test_a_new_notebook_and_reading_the_report(tiny, monkeypatch, capsys):
     page = (tiny.out / "html/book/index.html").read_text(encoding="utf-8")
     assert f"{pd.read_csv(tiny.out / 'results/noise.csv').mmae.max():.3f}" in page
     assert "figures/noise.svg" in page
-
-    monkeypatch.chdir(tiny.folder)
-    exec(READ_REPORT, {})
-    assert re.fullmatch(r"centred \S+ 0.0 5.0 holds\n", capsys.readouterr().out)
 
 
 def test_cluster_commands(tiny):

@@ -155,6 +155,7 @@ class _Run:
         return {
             **os.environ,
             **thread_limits(threads),
+            "VECLIB_MAXIMUM_THREADS": "1",  # Apple's BLAS, which threadpoolctl cannot limit later
             **self.context.environment(),
             "IPYTHONDIR": str(self.progress.with_suffix(".ipython")),  # no start-up scripts
             "PYTHONUTF8": "1",

@@ -110,20 +110,22 @@ def patches() -> Iterator[str]:
         if not file or _MACHINERY.match(name):
             continue
         space = dict(vars(module))
-        yield from (f"{name}.{key}" for key, text in _constants(file) if repr(space[key]) != text)
+        for key, value in _constants(file):
+            if type(now := space.get(key, value)) is not type(value) or now != value:
+                yield f"{name}.{key}"
         classes = [v for v in space.values() if isinstance(v, type) and v.__module__ == name]
         for owner, names in [(name, space), *((each.__name__, vars(each)) for each in classes)]:
             yield from (f"{owner}.{key}" for key, value in names.items() if _is_foreign(value))
 
 
 @cache
-def _constants(file: str) -> list[tuple[str, str]]:
+def _constants(file: str) -> list[tuple[str, Any]]:
     found = []
     for names, text in _CONSTANTS.findall(Path(file).read_text(encoding="utf-8")):
         with suppress(SyntaxError, TypeError, ValueError):
             value = ast.literal_eval(text)
             pairs = zip(names.split(", "), value if "," in names else [value], strict=True)
-            found += [(name, repr(each)) for name, each in pairs if each not in ({}, [], None)]
+            found += [(name, each) for name, each in pairs if each not in ({}, [], None)]
     return found
 
 
