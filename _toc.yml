@@ -43,6 +43,7 @@ parts:
     chapters:
       - file: book/guide/rerun
         sections:
+          - file: book/guide/publish
           - file: book/guide/cluster
       - file: book/guide/extend
       - file: notebooks/benchmark

@@ -26,9 +26,12 @@ def run_notebook(tmp_path, monkeypatch):
 
     def run(name, edits=(), skip=(), **parameters):
         figures, space, unused = {}, {"__name__": "__main__"}, dict(edits)
-        monkeypatch.setattr(
-            Page, "figure", lambda _, key, drawn, **__: figures.update({key: drawn})
-        )
+        papers = {}
+
+        def publish(_, key, drawn, paper=None, **__):
+            figures[key], papers[key] = drawn, paper
+
+        monkeypatch.setattr(Page, "figure", publish)
         cells = json.loads((NOTEBOOKS / f"{name}.ipynb").read_text(encoding="utf-8"))["cells"]
         for cell in cells:
             source, tags = "".join(cell["source"]), cell["metadata"].get("tags", ())
@@ -46,6 +49,7 @@ def run_notebook(tmp_path, monkeypatch):
         return SimpleNamespace(
             space=SimpleNamespace(**space),
             figures=figures,
+            papers=papers,
             record=record,
             verdicts={id: claim["verdict"] for id, claim in record.claims.items()},
             quoted=set(re.findall(r"\{number\}`(\w+)`", json.dumps(cells))),

@@ -72,7 +72,7 @@ def test_one_bad_comparison_fails_the_claim_and_is_shown(kind, bad):
 @pytest.mark.parametrize("kind", [equal, greater, at_least])
 @pytest.mark.parametrize("trials", [1, 4])
 def test_a_few_identical_trials_prove_nothing(kind, trials):
-    claim = judge(kind, paired("here", [3.0] * trials, 1.0), full_scale=False)
+    claim = judge(kind, paired("here", [3.0] * trials, 1.0))
     assert (claim.verdict, claim.tolerance) == ("inconclusive", math.inf)
 
 
@@ -110,6 +110,13 @@ def test_summary_has_the_t_interval():
     assert many == pytest.approx(labels | {"mean": values[:11].mean(), "low": low, "high": high})
     assert single["mean"] == values[11]
     assert np.isnan(single["low"])
+
+
+def test_an_errors_interval_stays_above_zero_but_a_differences_does_not():
+    frame = pd.DataFrame({"m": 5, "a": [1.0, 2.0, 1.5, 30.0]})
+    error, difference = (summarise(frame, "m", ["a"], ["x"], signed=s) for s in (False, True))
+    assert difference.low[0] < 0 < error.low[0] < error["mean"][0]
+    assert error.high[0] == difference.high[0]
 
 
 def test_percent_range():

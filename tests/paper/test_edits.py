@@ -1,5 +1,6 @@
 """A reader edits an experiment and runs on."""
 
+import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
@@ -42,6 +43,7 @@ def test_a_further_rival_and_metric_are_shown_and_leave_the_claims_tested(run_no
     assert "zero" in labels(found.figures["figure3"])
     assert found.space.gains.loc["zero", OWN].endswith("%")
     assert len(found.verdicts) == 9
+    assert found.papers["figure3"] is None
     assert NOT_TESTED not in capsys.readouterr().out
     assert complete(found)
 
@@ -64,6 +66,63 @@ def test_another_experiment_is_not_judged_as_the_papers(run_notebook, capsys, ed
     assert reason in capsys.readouterr().out
     assert reason in found.record.unchecked[0]
     assert complete(found)
+
+
+@pytest.mark.parametrize("number", [3, 4, 5, 6])
+def test_the_unedited_figure_is_called_the_papers(run_notebook, number):
+    name = f"figure{number}"
+    found = run_notebook(name, skip=["_savings", "_channel", ".kept(", "tested"], **SMALL)
+    assert found.papers[name] == number
+
+
+@pytest.mark.parametrize(
+    ("edits", "parameters"),
+    [
+        ({"ma.gamp(": "ma.vamp("}, {}),
+        ({"ma.cosamp(phi, y, k),": "ma.cosamp(phi, y, 2 * k),"}, {}),
+        ({"fit.posterior.mean": "fit.posterior.q"}, {}),
+        ({}, {"matrix": "sign"}),
+        ({}, {"rate": 0.05}),
+    ],
+)
+def test_an_edited_figure_is_not_called_the_papers(run_notebook, edits, parameters):
+    found = run_notebook("figure3", edits, ["_savings", "_channel", ".kept("], **SMALL | parameters)
+    assert found.papers["figure3"] is None
+
+
+@pytest.mark.parametrize(
+    "matrix", ["rng.normal(size=(m, n)) / n**0.5", "rng.integers(2, size=(m, n))"]
+)
+def test_the_theory_follows_the_trials_matrix(run_notebook, matrix):
+    edit = {'ma.BernoulliMatrix(m, n, rng=rng, signed=matrix == "sign")': matrix}
+    found = run_notebook("figure3", edit, ["_savings"], n=1500, ratios=[0.5], trials=2)
+    means = found.table("figure3_channel").set_index("quantity")["mean"]
+    assert means.predicted_mu == pytest.approx(means.noise_power, rel=0.15)
+    assert found.papers["figure3"] is None
+
+
+@pytest.mark.parametrize(
+    ("name", "bad"),
+    [
+        *((f"figure{number}", {"matrix": "gaussian"}) for number in (3, 5, 6)),
+        ("figure4", {"poisson_scale": 0.0}),
+        ("hard_region", {"poisson_scale": 0.0}),
+        ("mismatch", {"factors": [100.0]}),
+        ("exact_answer", {"exact_n": 40}),
+    ],
+)
+def test_a_bad_parameter_is_refused_before_any_trial(run_notebook, tmp_path, name, bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        run_notebook(name, **SMALL | bad)
+    assert not (tmp_path / "store").exists()
+
+
+def test_the_roc_is_smooth_under_a_laplace_slab(run_notebook):
+    slab = {"ma.SparseGaussian(rate=rate, scale=1.0)": "ma.SparsePrior(rate, stats.laplace())"}
+    slab |= {"import pandas as pd": "import pandas as pd; from scipy import stats"}
+    curve = run_notebook("figure6", slab, **SMALL).table("figure6")
+    slopes = np.diff(curve.true_positive_rate[curve.false_positive_rate < 0.5])
+    assert (np.diff(slopes) > 0).all()  # against the logarithm, as it is drawn
 
 
 def test_other_parameters_are_still_judged(run_notebook):

@@ -15,11 +15,11 @@ from metricamp.paper import findings
 from metricamp.paper.audit import every_metric, finite_size, hard_region, lasso, mismatch
 from metricamp.paper.trials import POWERS
 
-ESTIMATE, FIT = "fit.posterior.estimate(metric)", "describe(fit, x, y)"
+ESTIMATE, FIT = "fit.posterior.estimate(metric)", "describe(fit, x, y,"
 THE_MEAN = {ESTIMATE: "fit.posterior.mean"}
 NO_DENOISER = {ESTIMATE: "fit.posterior.q"}
-REPORTS_A_WRONG_MU = {FIT: "describe(wrong_mu(fit), x, y)"}
-HEAVY_TAILS = {FIT: "describe(heavy_tails(fit), x, y)"}
+REPORTS_A_WRONG_MU = {FIT: "describe(wrong_mu(fit), x, y,"}
+HEAVY_TAILS = {FIT: "describe(heavy_tails(fit), x, y,"}
 USES_A_WRONG_MU = {ESTIMATE: "wrong_mu(fit).posterior.estimate(metric)"}
 
 
@@ -181,13 +181,13 @@ def test_every_metric(plant, monkeypatch):
 def test_the_two_matrices(plant):
     # The solver is handed the other matrix's instance, as if the flag had been read backwards.
     swapped = {
-        "    fit = ma.gamp(phi, y, prior, channel)\n    row = describe(fit, x, y)": """
+        "    fit = ma.gamp(phi, y, prior, channel)\n    row = describe(": """
     other = ma.BernoulliMatrix(m, n, rng=rng, signed=matrix != "sign")
     fit = ma.gamp(other, channel.sample(other @ x, rng=rng), prior, channel)
-    row = describe(fit, x, y)"""
+    row = describe("""
     }
     faults = [(swapped, ["sign_beats_zero_one", "both_matrices_follow_theory"])]
-    plant("mismatch", faults, skip=["belief"], n=2000, ratios=[0.5], rate=0.1, trials=16)
+    plant("mismatch", faults, ["belief"], n=2000, ratios=[0.5], rate=0.1, trials=16, factors=[3])
 
 
 def test_wrong_beliefs(plant):

@@ -58,12 +58,21 @@ def test_each_figure_is_shown_once_but_for_the_front_page_and_the_diagrams(pages
     assert shown == made + Counter(["figure1", "figure2", "figure3"])
 
 
+def test_a_notebooks_first_figure_comes_before_its_code(pages):
+    for path, page in pages.items():
+        if path.endswith(".ipynb") and page.select("figure"):
+            assert page.select_one("figure, .cell_input").name == "figure", path
+
+
 def test_the_front_page_gives_the_reports_verdict(pages, report):
     held, amended, unchecked = (box.text for box in pages["book/index.md"].select(".verdicts > *"))
-    assert f"{report['verdicts']['holds']} passed" in held
+    assert (
+        sum(map(int, re.findall(r"(\d+) of \d+ (?:tests|of our)", held)))
+        == report["verdicts"]["holds"]
+    )
     assert report["not_checked"][0].partition(".")[0] in unchecked
     for statement in report["statements"]:
-        assert (statement["text"] in amended) == (statement["verdict"] == "amended")
+        assert (statement["text"][1:] in amended) == (statement["verdict"] == "amended")
 
 
 @pytest.mark.parametrize("chapter", CHAPTERS)

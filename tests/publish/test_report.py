@@ -32,7 +32,11 @@ def test_nothing_is_inconclusive_at_the_papers_scale(page, scale, verdict):
 
 
 def shown(report, part, **more):
-    known = {"notebooks": {"toy": SimpleNamespace(title="Toy")}, "links": {"toy": "toy"}}
+    known = {
+        "notebooks": {"toy": SimpleNamespace(title="Toy")},
+        "links": {"toy": "toy"},
+        "root": "",
+    }
     html = _templates().get_template(f"{part}.html").render(known, report=report, **more)
     return " ".join(BeautifulSoup(html, "html.parser").get_text(" ").split())
 
@@ -57,7 +61,10 @@ def test_the_report_follows_the_papers_statements_and_keeps_ours_apart(page):
     assert "Our own." not in papers
     assert "Our own. Units: total error ours 14.41 14.50 0.31 holds" in ours
     assert "A." not in ours
-    assert shown(report, "shaped") == "a : Seen first."
+    assert shown(report, "shaped") == "Chosen post hoc Tests Seen first. a"
+    assert "Seen first." not in papers
+    assert "3 of 5 tests of the paper passed, and 1 of 1 of our own" in shown(report, "verdict")
+    assert "This one fails: Its error reaches" in shown(report, "conclusion")
 
     gaps = [f"hard_region_{name}_gap" for name in ("absolute", "support")]
     page.claim(*(Claim(name, "A gap.", 1, 0, 0, "holds", ">") for name in gaps))
@@ -72,7 +79,7 @@ def test_a_released_report_still_opens():
     assert row in shown(report, "claims", claims=[claim], grouped=True)
     assert row in shown(report, "audit")
     assert shown(report, "statements") == ""
-    assert shown(report, "shaped").startswith("None")
+    assert "None of" in shown(report, "shaped")
 
 
 def test_a_trial_that_two_notebooks_share_counts_once(page):
@@ -85,6 +92,25 @@ def test_a_trial_that_two_notebooks_share_counts_once(page):
     counts = write_report(page.folder, ["toy", "other"], "quick", {})["trials"]
     assert (counts["total"], counts["unconverged"]) == (2, 2)
     assert [each["total"] for each in counts["notebooks"].values()] == [1, 2]
+
+
+def test_the_report_says_which_solver_did_not_converge_and_where(page):
+    def trial(rng, m, n):
+        facts = {"solver": "GAMP", "converged": True, "cosamp_converged": m > 2}
+        return [facts, facts, {"solver": "vamp", "converged": m != 3}]
+
+    run_trials(trial, [{"m": m, "n": 9} for m in (1, 2, 3)], trials=2, seed=0)
+    text = shown(write_report(page.folder, ["toy"], "quick", {}), "solvers")
+    assert text.endswith("toy CoSaMP 4 of 6 m = 1 (2) m = 2 (2) toy VAMP 2 of 6 m = 3 (2)")
+    assert "GAMP" not in text
+
+
+def test_a_test_links_to_the_figure_before_it(page):
+    page.figure("drawn", panels()[0], caption="C.", alt="A.", table=())
+    page.claim(Claim("a", "A.", 0, 0, 1, "holds"))
+    report = write_report(page.folder, ["toy"], "quick", {})
+    names = {"links": {"toy": "toy"}, "claims": report["claims"], "grouped": False}
+    assert 'href="toy.html#figure-drawn"' in _templates().get_template("claims.html").render(names)
 
 
 def test_a_claim_cannot_hold_without_a_number():

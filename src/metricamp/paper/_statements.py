@@ -14,14 +14,16 @@ class Statement(NamedTuple):
 
 STATEMENTS = {
     "decoupling": Statement(
-        "Section II", "Message passing gives one look at each entry, in Gaussian noise."
+        "Section II", "Message passing reduces the problem to a scalar Gaussian channel per entry."
     ),
-    "tanaka": Statement("Section II", "The variance μ of that noise solves Tanaka's equation."),
+    "tanaka": Statement(
+        "Section II", "The noise variance μ of that channel solves Tanaka's equation."
+    ),
     "optimal": Statement(
         "Section III-B, Claims 1 and 2",
-        "No algorithm can beat the limit at message passing's μ.",
-        "This needs a condition. With little noise and few measurements, message passing stops "
-        "far short of the best estimate. The paper's own settings are not of that kind.",
+        "No algorithm can beat the metric-optimal estimate.",
+        "This is false with little noise and few measurements, where message passing stops far "
+        "short of the best estimate. The paper's own settings are unaffected.",
         ("hard_region_absolute_gap", "hard_region_support_gap"),
     ),
     "thresholds": Statement(

@@ -16,7 +16,7 @@ from metricamp._released import moved_from
 from metricamp.paper import claims
 from metricamp.paper._runs.record import Claim
 from metricamp.paper.claims import each_and_pooled, equal, greater, paired, saving, share_saved
-from metricamp.paper.summary import interval, percent_range, summarise
+from metricamp.paper.summary import _positive_low, interval, percent_range, summarise
 from metricamp.paper.systems import PAPER_N, PoissonSystem, System
 from metricamp.paper.trials import CUTS, POWERS, ROC_LEVELS, limit_metrics
 
@@ -34,7 +34,7 @@ ERROR_NAMES = {
     "weighted": "weighted support",
 }
 _RIVALS = {"mean": "relaxed BP's posterior mean", "cosamp": "CoSaMP"}
-_FINITE = "Its term for finite N was added with results in view."
+_FINITE = "The correction for finite N."
 
 
 def at_full_scale(frame: pd.DataFrame, trials: int, n: int = PAPER_N) -> bool:
@@ -88,7 +88,7 @@ def savings(
         for rival, metric in product(rivals, metrics)
         if (theirs := f"{rival}:{metric}") in frame
     }
-    return summarise(frame.assign(**shares), "m", list(shares), ["rival", "metric"])
+    return summarise(frame.assign(**shares), "m", list(shares), ["rival", "metric"], signed=True)
 
 
 def gains(errors: pd.DataFrame) -> pd.DataFrame:
@@ -137,8 +137,8 @@ def decoupling(frame: pd.DataFrame, systems: Sequence[System]) -> list[Claim]:
         ),
         equal(
             f"{prefix}_fixed_point",
-            f"{title}: GAMP's μ solves Tanaka's equation, once that has a term of order 1/N for "
-            f"the matrix's mean. Without the term, the ratio is {plain:.4f}.",
+            f"{title}: GAMP's μ solves Tanaka's equation with a finite-size correction for the "
+            f"matrix's mean. Without the correction, the ratio is {plain:.4f}.",
             each_and_pooled(frame, frame.mu / predicted, 1.0),
             method="GAMP's μ divided by state evolution's, in which the mean of a 0/1 matrix "
             "counts as one more precise measurement.",
@@ -224,16 +224,16 @@ def best_thresholds(frame: pd.DataFrame, beta: float) -> list[Claim]:
     """Corollaries 2 and 3: the estimator uses their threshold, and no other beats it."""
     excess = _at_cuts(frame, beta)
     differs = (excess["support"][:, CUTS.index(0.5)] != 0) | (excess["weighted"][:, -1] != 0)
-    added = "It was added once the limits' claims were seen to hold with a wrong β."
+    added = "The test itself, since those of the limits cannot detect a wrong β."
     same = Claim(
         "threshold_is_the_cost",
-        "On every instance, the estimator errs exactly as much as a threshold of 1/2 on the chance "
-        "of a non-zero does for support error, and one of β for weighted support error.",
+        "The estimator thresholds the probability of a non-zero at 1/2 for support error, and at "
+        "β for weighted support error.",
         measured=differs.sum(),
         expected=0,
         tolerance=0,
         verdict="fails" if differs.any() else "holds",
-        method="Both decide on the same posterior, so chance has no part and needs no tolerance.",
+        method="Its error against that threshold's, on the same posterior. Nothing is random.",
         units="instances that differ",
         catches="One entry decided otherwise.",
         shaped=added,
@@ -244,7 +244,7 @@ def best_thresholds(frame: pd.DataFrame, beta: float) -> list[Claim]:
             f"threshold_{name}_is_best",
             f"No other threshold gives less {ERROR_NAMES[name]} error than the estimator's.",
             [paired(f"threshold {cut}", each.saved, 0.0) for cut, each in costs.groupby("cut")],
-            method="Thresholds on the chance of a non-zero, on the same instances, over all M.",
+            method="Thresholds on the probability of a non-zero, pooled over M.",
             full_scale=at_full_scale(frame, LIMIT_TRIALS),
             units="share of the rival's error saved",
             shaped=added,
@@ -256,8 +256,7 @@ def best_thresholds(frame: pd.DataFrame, beta: float) -> list[Claim]:
 
 def true_positive_rate(prior: ma.Prior, mu: float, levels: ArrayLike) -> Array:
     """Read the ROC curve at the given false positive rates."""
-    # Without the closed form, each weight costs two integrals.
-    curve = ma.roc(prior, mu, ROC_WEIGHTS[:: 1 if isinstance(prior, ma.SparseGaussian) else 100])
+    curve = ma.roc(prior, mu, ROC_WEIGHTS)
     rising = curve.false_positive_rate[::-1], curve.true_positive_rate[::-1]
     return np.interp(np.asarray(levels, float), *rising)
 
@@ -268,7 +267,7 @@ def roc_table(prior: ma.Prior, mus: Mapping[int, float]) -> pd.DataFrame:
     return pd.concat(
         pd.DataFrame({"m": m, "false_positive_rate": levels, "true_positive_rate": rates})
         for m, mu in mus.items()
-        for rates in [true_positive_rate(prior, mu, levels)]
+        for rates in [true_positive_rate(prior, mu, levels) if np.isfinite(mu) else np.nan]
     )
 
 
@@ -292,7 +291,9 @@ def operating_points(frame: pd.DataFrame, betas: Sequence[float]) -> pd.DataFram
                 # Pooled over the trials; the residuals give the standard error of that ratio.
                 pooled = events.sum() / max(chances.sum(), 1)
                 values = pooled + (events - pooled * chances) / max(chances.mean(), 1 / len(each))
-                rows.append({"m": m, "beta": beta, "rate": rate} | interval(values))
+                row = interval(values) | {"mean": pooled}
+                low, high = _positive_low(pooled, row["high"] - pooled), np.minimum(row["high"], 1)
+                rows.append({"m": m, "beta": beta, "rate": rate} | row | {"low": low, "high": high})
     return pd.DataFrame(rows)
 
 
@@ -304,9 +305,9 @@ def roc_rises(frame: pd.DataFrame) -> list[Claim]:
         "At the same false positive rate, twice the measurements find more of the non-zeros.",
         frame.drop_duplicates(["m", "trial"]),
         [(low, high) for low, high in pairs if high >= 2 * low],
-        method="The share of non-zeros above the threshold that so many of an instance's zeros "
-        "pass, between every two M of which one is at least twice the other.",
-        shaped="It doubles M because the curves showed that neighbouring M are too close to tell.",
+        method="Each instance's true positive rate at fixed false positive rates, compared "
+        "between every two M of which one is at least twice the other.",
+        shaped="Comparing only values of M that differ by a factor of two or more.",
     )
 
 

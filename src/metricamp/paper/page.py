@@ -117,6 +117,8 @@ class Page:
 
     def claim(self, *claims: Claim) -> None:
         """Add claims to the report, and show their verdicts."""
+        if unknown := {claim.figure for claim in claims} - {"", *self._record.figures}:
+            raise ValueError(f"a claim names the figure {unknown.pop()!r}: publish that first")
         latest = next(reversed(self._record.figures), "")
         claims = tuple(_judged(replace(each, figure=each.figure or latest)) for each in claims)
         self._record.claims.update({claim.id: asdict(claim) for claim in claims})
@@ -132,8 +134,8 @@ class Page:
 
 
 def _checked(name: str) -> str:
-    if not re.fullmatch(r"\w[\w-]*", name):
-        raise ValueError(f"a name may hold only letters, digits, _ and -, unlike {name!r}")
+    if not re.fullmatch(r"\w[\w.-]*", name):
+        raise ValueError(f"a name may hold only letters, digits, _, . and -, unlike {name!r}")
     return name
 
 

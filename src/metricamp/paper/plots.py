@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
@@ -58,13 +57,18 @@ def series(
     """Draw a summary's means and intervals against `x`, for each value of `by` in `looks`."""
     for key, style in looks.items():
         rows = summary[summary[by] == key]
-        margin = (rows["high"] - rows["mean"]).fillna(0)
+        below, above = margins = _margins(rows)
         if style["marker"]:
-            axes.errorbar(rows[x], rows["mean"], margin, capsize=2, elinewidth=1, **style)
+            axes.errorbar(rows[x], rows["mean"], margins, capsize=2, elinewidth=1, **style)
         else:
             axes.plot(rows[x], rows["mean"], **style)
-            band = (rows[x], rows["mean"] - margin, rows["mean"] + margin)
+            band = (rows[x], rows["mean"] - below, rows["mean"] + above)
             axes.fill_between(*band, color=style["color"], alpha=0.2, linewidth=0)
+
+
+def _margins(rows: pd.DataFrame) -> np.ndarray:
+    """Return how far the intervals reach below and above the means. One trial has none."""
+    return np.nan_to_num(np.abs([rows["low"] - rows["mean"], rows["high"] - rows["mean"]]))
 
 
 def log_axis(axes: Axes, which: str = "y") -> None:
@@ -123,11 +127,12 @@ def savings(summary: pd.DataFrame) -> Figure:
         "power_1.5": look("$|e|^{1.5}$", "black", "P", ":"),
     }
     figure, axes = panels(summary.rival.nunique(), height=2.9)
-    for panel, (rival, rows) in zip(axes, summary.groupby("rival", sort=False), strict=True):
+    rivals = summary.groupby("rival", sort=False)
+    for panel, letter, (rival, rows) in zip(axes, cycle(ascii_lowercase), rivals, strict=False):
         panel.axhline(0, color=COLOURS["grey"], linewidth=1)
         series(panel, rows, "m", "metric", looks_for(summary.metric, looks))
         name = _METHODS[rival][0] if rival in _METHODS else title(rival)
-        panel.set(title=name, xlabel=M_LABEL, ylabel="Share of its error saved")
+        panel.set(title=f"({letter}) {name}", xlabel=M_LABEL, ylabel="Share of its error saved")
         panel.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     legend(figure, axes[0])
     return figure
@@ -151,10 +156,9 @@ def scalar_channel(summary: pd.DataFrame) -> Figure:
 def roc(curves: pd.DataFrame, points: pd.DataFrame) -> Figure:
     """Draw Figure 6."""
     figure, (panel,) = panels(height=4.2)
-    grid, points = curves.m.unique(), points.reset_index(drop=True)
+    grid, points = points.m.unique(), points.reset_index(drop=True)
     methods = points.get("method", pd.Series("optimal", points.index))
-    colours = sns.color_palette("viridis", len(grid) + 1)  # the lightest is lost on white
-    for m, colour, marker in zip(grid, colours, cycle("os^Dv<>P"), strict=False):
+    for m, colour, marker in zip(grid, cycle(COLOURS.values()), cycle("os^Dv<>"), strict=False):
         curve, simulated = curves[curves.m == m], points[points.m == m]
         panel.plot(curve.false_positive_rate, curve.true_positive_rate, color=colour, linewidth=1.2)
         for method, rows in simulated.groupby(methods, sort=False):
@@ -162,7 +166,7 @@ def roc(curves: pd.DataFrame, points: pd.DataFrame) -> Figure:
                 rows[rows.rate == f"{kind}_positive"].reset_index() for kind in ("false", "true")
             )
             x, y = x[x["mean"] > 0], y[x["mean"] > 0]
-            margins = [(each.high - each["mean"]).fillna(0) for each in (y, x)]
+            margins = _margins(y), _margins(x)
             style = {"color": colour, "marker": marker, "markersize": 4, "label": f"{m:,}"}
             if method != "optimal":
                 style |= {"markersize": 8, "mfc": "none", "label": f"{m:,}, {title(method)}"}
@@ -197,6 +201,8 @@ def phase_diagram(diagram: pd.DataFrame, systems: Sequence[GaussianSystem]) -> F
 
 def heat_map(table: pd.DataFrame) -> Figure:
     """Draw each estimator's error under each metric, relative to the metric's own estimator."""
+    import seaborn as sns  # slow to import, and no other figure here needs it
+
     order = {"index": table.estimator.unique(), "columns": table.metric.unique()}
     ratio, margin = (
         table.pivot(index="estimator", columns="metric", values=value).reindex(**order)

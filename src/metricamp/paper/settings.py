@@ -28,18 +28,23 @@ class PaperSettings:
 
     def kept(self, rows: pd.DataFrame, needs: Iterable[str], metrics: Mapping[Any, Metric]) -> bool:
         """Say whether claims that need these columns apply. If not, the page and report say why."""
-        if changed := [name for name, d in self.metrics.items() if metrics.get(name) != d]:
-            reason = f"the metric {changed[0]!r} is missing or changed"
-        elif missing := [name for name in ("y_power", *needs) if name not in rows]:
-            reason = f"the trial does not report {missing[0]!r}"
-        elif not self._drew(np.unique(rows.y_power[rows.trial == 0].dropna())):
-            reason = "the trial's instances are not those of the paper's system"
-        else:
+        if not (reason := self._objection(rows, needs, metrics)):
             return True
         text = f"The claims were not tested, as they are for the paper's settings and {reason}."
         self.page.unchecked(f"In the notebook {self.page._record.name}: {text}")
         print(text)
         return False
+
+    def _objection(
+        self, rows: pd.DataFrame, needs: Iterable[str], metrics: Mapping[Any, Metric]
+    ) -> str:
+        if changed := [name for name, d in self.metrics.items() if metrics.get(name) != d]:
+            return f"the metric {changed[0]!r} is missing or changed"
+        if missing := [name for name in ("y_power", *needs) if name not in rows]:
+            return f"the trial does not report {missing[0]!r}"
+        if not self._drew(np.unique(rows.y_power[rows.trial == 0].dropna())):
+            return "the trial's instances are not those of the paper's system"
+        return ""
 
     def _drew(self, marks: np.ndarray) -> bool:
         """Draw each system's first instance again, which shows an edit wherever it was made."""

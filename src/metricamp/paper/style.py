@@ -89,7 +89,8 @@ def panels(count: int = 1, *, columns: int = 3, height: float = 3.2) -> tuple[Fi
     """
     columns = min(count, columns)
     rows = -(-count // columns)
-    figure = Figure(figsize=(_PAGE_WIDTH if columns > 1 else _PANEL_WIDTH, rows * height))
+    width = _PAGE_WIDTH if columns > 1 else _PANEL_WIDTH
+    figure = Figure(figsize=(width, rows * height), layout="constrained")
     grid = figure.add_gridspec(rows, columns)
     if columns > 1:
         _stackable.add(figure)

@@ -9,7 +9,12 @@ from scipy import stats
 
 
 def summarise(
-    frame: pd.DataFrame, by: str | Sequence[str], values: Sequence[str], names: Sequence[str]
+    frame: pd.DataFrame,
+    by: str | Sequence[str],
+    values: Sequence[str],
+    names: Sequence[str],
+    *,
+    signed: bool = False,
 ) -> pd.DataFrame:
     """Average columns over trials, with 95% intervals from Student's t.
 
@@ -23,6 +28,8 @@ def summarise(
         The columns to average, with names such as ``"cosamp:absolute"``.
     names : sequence of str
         What the parts of those names stand for, such as ``["method", "metric"]``.
+    signed : bool, optional
+        Whether the values could be negative, even if none is. See `interval`.
 
     Returns
     -------
@@ -33,13 +40,15 @@ def summarise(
     keys = [by] if isinstance(by, str) else list(by)
     long = frame[[*keys, *values]].melt(keys, var_name="_column", value_name="_value")
     long[list(names)] = long["_column"].str.split(":", n=len(names) - 1, expand=True)
-    return average(long, [*keys, *names], "_value")
+    return average(long, [*keys, *names], "_value", signed=signed)
 
 
-def average(rows: pd.DataFrame, by: Sequence[str], value: str = "error") -> pd.DataFrame:
+def average(
+    rows: pd.DataFrame, by: Sequence[str], value: str = "error", *, signed: bool = False
+) -> pd.DataFrame:
     """Return the `interval` of one column, for each combination of the columns `by`."""
     return pd.DataFrame(
-        dict(zip(by, key, strict=True)) | interval(group[value])
+        dict(zip(by, key, strict=True)) | interval(group[value], signed=signed)
         for key, group in rows.groupby(list(by), sort=False)
     )
 
@@ -53,14 +62,23 @@ def widen(rows: pd.DataFrame) -> pd.DataFrame:
     return facts.join(errors[names.unique()]).reset_index()
 
 
-def interval(values: ArrayLike) -> dict[str, float]:
-    """Return the mean of some trials, the ends of its 95% interval, and their number."""
+def interval(values: ArrayLike, *, signed: bool = False) -> dict[str, float]:
+    """Return the mean of some trials, the ends of its 95% interval, and their number.
+
+    With few trials, Student's interval for an error can reach zero. Unless the values are `signed`
+    or one is negative, its lower end then mirrors the upper one on a logarithmic scale.
+    """
     values = np.asarray(values, float)
     mean, trials = values.mean(), len(values)
     # Subtracting one value first makes the spread of equal values exactly 0.
     spread = np.std(values - values[0], ddof=1) if trials > 1 else np.nan
     margin = stats.t.ppf(0.975, trials - 1) * spread / np.sqrt(trials)
-    return {"mean": mean, "low": mean - margin, "high": mean + margin, "trials": trials}
+    low = mean - margin if signed or (values < 0).any() else _positive_low(mean, margin)
+    return {"mean": mean, "low": low, "high": mean + margin, "trials": trials}
+
+
+def _positive_low(mean: float, margin: float) -> float:
+    return mean**2 / (mean + margin) if 0 < mean <= margin else mean - margin
 
 
 def percent_range(shares: ArrayLike) -> str:

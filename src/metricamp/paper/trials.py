@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 import metricamp as ma
 from metricamp._common.checks import Array
@@ -34,22 +33,28 @@ def limit_metrics(beta: float) -> dict[str, Metric]:
     return AUDIT_METRICS | {"weighted": ma.WeightedSupportError(beta)}
 
 
-def describe(fit: ma.Fit, x: Array, y: Array | None = None) -> dict[str, Any]:
+def describe(fit: ma.Fit, x: Array, y: Array | None = None, *, solver: str = "") -> dict[str, Any]:
     """Return how the solver fared, and the moments of the scalar channel's noise, q - x.
 
     With `y` it adds a mark of the instance, by which `PaperSettings` knows it for the paper's.
+    The report counts unconverged trials under the name `solver`.
     """
     noise = fit.posterior.q - x
-    return {
+    standard = (noise - noise.mean()) / (noise.std() or np.nan)
+    square = standard**2
+    facts = {
         "converged": fit.converged,
         "iterations_used": fit.iterations,
         "nonzeros": np.count_nonzero(x),
         "mu": np.mean(fit.posterior.mu),
         "noise_power": np.mean(noise**2),
         "noise_on_support": np.sum(noise[x != 0] ** 2),
-        "noise_skewness": stats.skew(noise),
-        "noise_kurtosis": stats.kurtosis(noise),
-    } | ({} if y is None else {"n": len(x), "y_power": np.mean(np.square(y, dtype=float))})
+        "noise_skewness": np.mean(square * standard),
+        "noise_kurtosis": np.mean(square**2) - 3,
+    }
+    if y is not None:
+        facts |= {"n": len(x), "y_power": np.mean(np.square(y, dtype=float))}
+    return facts | ({"solver": solver} if solver else {})
 
 
 def watched(solver: Callable[..., Array], *arguments: Any) -> tuple[Array, bool]:

@@ -51,7 +51,7 @@ def undenoised(posterior):
 
 
 def verdicts(frame):
-    return {claim.id: claim.verdict for claim in border_claims(frame)}
+    return {claim.id: claim.verdict for claim in border_claims(frame, ["gamp", "vamp"])}
 
 
 def with_fault(method, fault):
@@ -78,7 +78,8 @@ def test_a_faulty_sampler_is_caught(claim, fault):
     assert verdicts(with_fault("gibbs", fault))[claim] == "fails"
 
 
-def test_only_an_overconfident_solver_is_called_so():
-    assert verdicts(with_fault("vamp", one_mode))["vamp_overconfident"] == "holds"
-    calibrated = honest()[0].replace({"method": {"vamp": "dropped", "exact": "vamp"}})
-    assert verdicts(calibrated)["vamp_overconfident"] == "fails"
+@pytest.mark.parametrize("solver", ["gamp", "vamp"])
+def test_only_an_overconfident_solver_is_called_so(solver):
+    assert verdicts(with_fault(solver, one_mode))[f"{solver}_overconfident"] == "holds"
+    calibrated = honest()[0].replace({"method": {solver: "dropped", "exact": solver}})
+    assert verdicts(calibrated)[f"{solver}_overconfident"] == "fails"

@@ -181,25 +181,42 @@ def _set_outputs(app: Sphinx, page: str, source: list[str]) -> None:
     """Swap what `Page` displayed for Jupyter's sake for the directives above."""
     if not str(app.env.doc2path(page)).endswith(".ipynb"):
         return
-    notebook, cells = nbformat.reads(source[0], as_version=4), []
-    markdown = nbformat.v4.new_markdown_cell
-    for cell in notebook.cells:
+    notebook = nbformat.reads(source[0], as_version=4)
+    markdown, cells = nbformat.v4.new_markdown_cell, _with_figures_first(notebook.cells)
+    # Each role once more, in a paragraph of its own, for Sphinx to resolve for the download.
+    roles = "\n\n".join(_roles(source[0]))
+    notebook.cells = cells + [markdown(f":::{{container}} roles\n{roles}\n:::")] * bool(roles)
+    source[0] = nbformat.writes(notebook)
+
+
+def _with_figures_first(executed: list[Any]) -> list[Any]:
+    """Set the first figure after the opening text, and each other before its section's code."""
+    markdown, cells = nbformat.v4.new_markdown_cell, list[Any]()
+    place, first = None, True
+    for cell in executed:
         own = set(cell.metadata.get("tags", ()))
+        if "remove-cell" not in own:
+            if first and place is None:
+                place = len(cells) + (cell.cell_type == "markdown")
+            elif place is None and cell.cell_type == "code":
+                place = len(cells)
+            elif not first and cell.cell_type == "markdown" and re.search("(?m)^#+ ", cell.source):
+                place = None
         if "outputs" not in cell or own & {"remove-cell", "remove-output"}:
             cells.append(cell)
             continue
         tags = [output.get("metadata", {}).get("metricamp", {}) for output in cell.outputs]
         cell.outputs = [output for output, tag in zip(cell.outputs, tags, strict=True) if not tag]
         figures = [tag["figure"] for tag in tags if "figure" in tag]
+        if figures and "remove-figure" not in own:
+            cells[place:place] = [markdown(f"```{{book-figure}} {name}\n```") for name in figures]
+            place, first = None, False
+        else:  # a test's link to a figure that another page shows leads to its code
+            cells += [markdown(f'<div id="figure-{name}"></div>') for name in figures]
         cells += [*(markdown(f'<div id="code-{name}"></div>') for name in figures), cell]
-        blocks = [f"book-figure}} {name}" for name in figures if "remove-figure" not in own]
         if claims := [name for tag in tags for name in tag.get("claims", ())]:
-            blocks.append(f"claims}} {' '.join(claims)}")
-        cells += [markdown(f"```{{{block}\n```") for block in blocks]
-    # Each role once more, in a paragraph of its own, for Sphinx to resolve for the download.
-    roles = "\n\n".join(_roles(source[0]))
-    notebook.cells = cells + [markdown(f":::{{container}} roles\n{roles}\n:::")] * bool(roles)
-    source[0] = nbformat.writes(notebook)
+            cells.append(markdown(f"```{{claims}} {' '.join(claims)}\n```"))
+    return cells
 
 
 def _roles(source: str) -> list[str]:

@@ -22,6 +22,8 @@ _SHARED_RULES: dict[str, dict[str, Any]] = {
     "rate": {"exclusiveMinimum": 0, "exclusiveMaximum": 1},
     "seed": {"minimum": 0},
 }
+# What `Page` reads under plain papermill. A build has options in their place.
+_OPTIONS = {"out": "", "jobs": 0}
 
 
 def resolve(
@@ -36,6 +38,8 @@ def resolve(
     for target, text in sorted(overrides, key=lambda override: "." in override[0]):
         page, _, name = target.rpartition(".")
         takers = [each for each in notebooks if name in each.defaults and page in ("", each.name)]
+        if name in _OPTIONS and all(each.defaults[name] == _OPTIONS[name] for each in takers):
+            raise UsageError(f"-p {target} is for a notebook that runs alone: use --{name}")
         if not takers:
             raise UsageError(_unknown(target, notebooks))
         for notebook in takers:

@@ -1,7 +1,7 @@
 """Gather what the notebooks recorded into ``report.json``."""
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +22,19 @@ _UNCHECKED = [
     "The authors' own code, which this book does not run.",
     "The paper's proofs and its large-system limits. A simulation at finite N can support them, "
     "and cannot establish them.",
-    "Equal bits on another machine. The CPU and the BLAS may change the last digits; the verdicts "
-    "should stay the same.",
+    "Equal values on another machine. The CPU and the BLAS change the last digits, and so can "
+    "change the path of a run that does not converge: the mean error of a stalled CoSaMP can move "
+    "by several per cent. The verdicts should stay the same.",
 ]
+_SOLVERS = {
+    "": "not named",
+    "gamp": "GAMP",
+    "vamp": "VAMP",
+    "gibbs": "Gibbs sampler",
+    "lasso": "Lasso",
+    **dict.fromkeys(["cosamp", "CoSaMP"], "CoSaMP"),
+    **dict.fromkeys(["cosamp_centred", "centred CoSaMP"], "Centred CoSaMP"),
+}
 _CLAIM_COLUMNS = ["id", "notebook", "measured", "expected", "tolerance", "verdict"]
 
 
@@ -55,6 +65,7 @@ def write_report(
         "claims": claims,
         "trials": _count_trials(records)
         | {"notebooks": {record.name: _count_trials([record]) for record in records}},
+        "solvers": [row for record in records for row in _count_solvers(record)],
         "reference": compare(folder, claims, scale, whole=not provenance.get("selection")),
         "not_checked": list(
             dict.fromkeys(_UNCHECKED + [text for record in records for text in record.unchecked])
@@ -92,6 +103,20 @@ def _count_trials(records: list[Record]) -> dict[str, int]:
         + sum(batch[count] for batch in batches if "keys" not in batch)
         for count in ("total", "reused", "unconverged")
     }
+
+
+def _count_solvers(record: Record) -> list[dict[str, Any]]:
+    """Give each solver's trials, and the settings at which it did not converge, worst first."""
+    totals, failures = Counter[str](), defaultdict[str, Counter[str]](Counter)
+    for batch in record.trials:
+        for name, counts in batch.get("solvers", {}).items():
+            totals[solver := _SOLVERS.get(name, name)] += counts["total"]
+            failures[solver].update(counts["where"])
+    return [
+        {"notebook": record.name, "solver": solver, "total": totals[solver]}
+        | {"unconverged": where.total(), "where": dict(where.most_common())}
+        for solver, where in failures.items()
+    ]
 
 
 def _require_distinct_names(records: list[Record]) -> None:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from metricamp.paper._runs.carrier import Carried
 from metricamp.paper._runs.context import Context
+from metricamp.paper._runs.convergence import by_solver
 from metricamp.paper._runs.dispatch import compute
 from metricamp.paper._runs.engines import Rows, Trial
 from metricamp.paper._runs.fingerprint import Identity, identify, package_doubt
@@ -35,7 +36,8 @@ def run_trials(
     function : callable
         Defined anywhere, a notebook included. It returns a dict of plain values, or a list of
         them for several rows. Each call works on its own copy of the notebook's variables. The
-        report counts a trial as unconverged if a value whose name contains ``converged`` is false.
+        report counts the trials in which ``NAME_converged`` is false, or ``converged`` beside a
+        ``solver``'s name.
     settings : iterable of dict
         Keyword arguments: numbers, text, or lists of them.
     trials : int
@@ -101,7 +103,9 @@ def run_trials(
             "unconverged": [key for key, rows in results.items() if not _converged(rows)],
         }
         # With the keys, the report can count once a trial that two notebooks share.
-        Record.active.trials.append({name: len(keys[name]) for name in keys} | {"keys": keys})
+        counts = {name: len(keys[name]) for name in keys}
+        solvers = by_solver([(trial.setting, results[key]) for key, trial in wanted.items()])
+        Record.active.trials.append(counts | {"keys": keys, "solvers": solvers})
         Record.active.save()
     return pd.DataFrame(
         {**trial.setting, "trial": trial.index, **row}

@@ -10,6 +10,7 @@ from metricamp.metrics import Metric, PowerError, SupportError
 #: The work doubles with each entry, and at this size one instance already takes several seconds.
 LARGEST_SIZE = 18
 _NEGLIGIBLE = 1e-9
+_FAINT = 1e-4  # lighter components are left out of the grid, but not of the polish
 _CELLS = 256
 
 
@@ -83,12 +84,15 @@ class ExactPosterior:
     def _minimise(self, entry: int, exponent: float) -> float:
         # The risk may have several minima: find the best on a grid, polish it, and try 0 as well.
         weights, means, deviations = self._mixtures[entry]
-        if not len(weights):
+        # By the triangle inequality, a power up to 1 is least at a value that has half the mass.
+        if not len(weights) or (exponent <= 1 and self._p_zero[entry] >= 0.5):
             return 0.0
         low, high = (means - 5 * deviations).min(), (means + 5 * deviations).max()
         edges, step = np.linspace(min(low, 0), max(high, 0), _CELLS + 1, retstep=True)
         centres = edges[:-1] + step / 2
-        masses = np.diff(special.ndtr((edges[:, None] - means) / deviations) @ weights)
+        heavy = weights > _FAINT * weights.max()
+        below = special.ndtr((edges[:, None] - means[heavy]) / deviations[heavy])
+        masses = np.diff(below @ weights[heavy])
         losses = np.abs(step * np.arange(1 - _CELLS, _CELLS)) ** exponent
         risks = np.convolve(losses, masses, "valid")
         start = centres[np.argmin(risks + self._p_zero[entry] * np.abs(centres) ** exponent)]

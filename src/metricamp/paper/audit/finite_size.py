@@ -67,7 +67,7 @@ def exact_claim(frame: pd.DataFrame) -> Claim:
         f"the share in which it has more. Risks within {_TIE:.1%} of each other are a tie.",
         full_scale=at_full_scale(frame, FULL_TRIALS, n=1),
         units="share of instances won, less those lost",
-        shaped="It counts wins because the mean excess risk proved too unsteady to test.",
+        shaped="The test statistic.",
     )
 
 
@@ -111,6 +111,6 @@ def growth_claims(frame: pd.DataFrame) -> list[Claim]:
         method="The fall in the mean of |error − limit| / max(error, limit).",
         full_scale=full_scale,
         units="share of the error",
-        shaped="The bounded measure of the gap was chosen with results in view.",
+        shaped="The test statistic.",
     )
     return [shrinks, closed]

@@ -37,6 +37,7 @@ class _WorkingSet:
         self.column_norm = np.sqrt(energy)
         self.used, self.x = np.zeros(0, int), np.zeros(phi.shape[1])
         self.rows, self.gram = np.zeros((0, len(y))), np.zeros((0, 0))  # of the used columns
+        self.room = np.empty(phi.shape[::-1])  # for the rows; only the part in use takes memory
         self.correlation = self.y @ phi
 
     def solve(self, penalty: float) -> NDArray[np.float64]:
@@ -73,7 +74,8 @@ class _WorkingSet:
         count = min(int(np.sum(pull > 0.9 * penalty)), max(100, len(self.used) // 2))
         new = np.sort(np.argsort(-pull)[:count])
         self.used = np.concatenate([self.used, new])
-        self.rows = np.vstack([self.rows, (self.phi[:, new] - self.means[new]).T])
+        self.rows = self.room[: len(self.used)]
+        np.subtract(self.phi.take(new, axis=1).T, self.means[new, None], out=self.rows[-count:])
         products = self.rows[-count:] @ self.rows.T
         self.gram = np.block([[self.gram, products[:, :-count].T], [products]])
         return True
@@ -82,7 +84,8 @@ class _WorkingSet:
 def refit(phi: NDArray[np.float64], y: ArrayLike, path: NDArray[np.float64]) -> NDArray[np.float64]:
     """Fit each estimate's non-zeros again by least squares, which undoes the Lasso's shrinkage."""
     used = np.flatnonzero(path.any(axis=0))
-    columns = phi[:, used] - phi[:, used].mean(axis=0)  # an intercept, as the Lasso has
+    columns = phi.take(used, axis=1)
+    columns = columns - columns.mean(axis=0)  # an intercept, as the Lasso has
     gram, target, refitted = columns.T @ columns, columns.T @ y, np.zeros_like(path)
     for row, kept in zip(refitted, path[:, used] != 0, strict=True):
         # The ridge matters only where a tiny problem has repeated columns.

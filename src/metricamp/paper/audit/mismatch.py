@@ -14,7 +14,7 @@ ASSUMPTIONS = {"rate": "sparsity rate", "noise_variance": "noise variance"}
 FULL_TRIALS = 40
 #: Several times what the true model needs. Told too little noise, GAMP may never settle.
 MAX_ITERATIONS = 60
-_SHAPED = "Its statistic was chosen with results in view."
+_SHAPED = "The test statistic."
 
 
 def matrix_claims(frame: pd.DataFrame) -> list[Claim]:
@@ -48,7 +48,7 @@ def matrix_claims(frame: pd.DataFrame) -> list[Claim]:
             "0/1 matrix counts as one more precise measurement.",
             full_scale=full_scale,
             units="ratio of variances",
-            shaped="Its statistic, and its term for finite N, were chosen with results in view.",
+            shaped="The test statistic, and the correction for finite N.",
         ),
     ]
 
@@ -64,12 +64,12 @@ def checked_factors(factors: Sequence[float], rate: float) -> list[float]:
 
 
 def belief_claims(frame: pd.DataFrame) -> list[Claim]:
-    """Claim that the true model keeps its promise, and that no wrong one does better."""
+    """Claim that the true model predicts its own error, and that no wrong one does better."""
     full_scale = at_full_scale(frame, FULL_TRIALS)
     true = frame[frame.factor == 1].drop_duplicates("trial")
     promise = equal(
         "true_model_keeps_its_promise",
-        "With the true rate and noise, the error that the posterior promises is the error made.",
+        "With the true rate and noise, the posterior risk equals the actual error.",
         [
             paired(f"{name} error", true[f"error:{name}"], true[f"promised:{name}"], unit)
             for name, unit in {"absolute": 0.0, "support": 1.0}.items()

@@ -20,15 +20,18 @@ from metricamp._common.checks import Array
 
 Result = TypeVar("Result")
 Row: TypeAlias = tuple[str, str, float, float]  # a cost, its yardstick, the target and the ratio
+LONG = 0.2  # seconds: a run this long averages its own disturbances, and is not repeated
 
 
 def timed(job: Callable[[], Result], repeats: int) -> tuple[float, Result]:
-    """Return the least time of `repeats` runs, which is the one least disturbed, and the result."""
+    """Return the least time of up to `repeats` runs, the one least disturbed, and the result."""
     least = np.inf
     for _ in range(repeats):
         start = time.perf_counter()
         result = job()
         least = min(least, time.perf_counter() - start)
+        if least > LONG:
+            break
     return least, result
 
 

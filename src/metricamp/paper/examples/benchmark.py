@@ -21,8 +21,8 @@ from metricamp._matrices.forms import Packed
 from metricamp.metrics import Metric
 from metricamp.paper._publish.memory import available_memory
 from metricamp.paper._runs.threads import one_thread
+from metricamp.paper.examples._yardsticks import LONG, importing, peak, reading, sampling, timed
 from metricamp.paper.examples._yardsticks import Result as Result
-from metricamp.paper.examples._yardsticks import importing, peak, reading, sampling, timed
 from metricamp.paper.systems import (
     PAPER_N,
     GaussianSystem,
@@ -65,9 +65,13 @@ def relative_band(estimate: Array, truth: Array) -> Array:
     return np.where(np.abs(estimate - truth) > 0.01 + 0.1 * np.abs(truth), 1.0, 0.0)
 
 
+def _square_root(estimate: Array, truth: Array) -> Array:
+    return np.abs(estimate - truth) ** 0.5
+
+
 class _Job(NamedTuple):
     name: str
-    target: float  # in dense products, at N = 10,000 and M = 3,000
+    target: float  # in dense products; only the released notebooks show it
     run: Callable[[], object]
 
 
@@ -112,7 +116,12 @@ def _other_jobs(n: int, ratio: float, seed: int) -> list[_Job]:
     return [
         _Job("gamp, Weibull and Poisson", 10, solve_counts),
         _Job("gamp, the 0/1 matrix as float64", 20, partial(ma.gamp, phi.toarray(), y, *model)),
-        _Job("estimate, square root, a μ for each entry", 15, estimate(ma.PowerError(0.5), unlike)),
+        _Job(
+            "estimate, PowerError(0.5), a μ for each entry",
+            15,
+            estimate(ma.PowerError(0.5), unlike),
+        ),
+        _Job("estimate, the same as a plain function", 30, estimate(_square_root, unlike)),
         _Job("estimate, pinball loss", 5, estimate(pinball, found)),
         _Job("estimate, tolerance band", 5, estimate(band, found)),
         _Job("estimate, relative band", 5, estimate(relative_band, found)),
@@ -134,7 +143,8 @@ def jobs(n: int, ratio: float, seed: int, repeats: int) -> pd.DataFrame:
             unit, seconds = timed(product, 3 * repeats)[0], timed(job, repeats)[0]
             profile = _profile(job, unit)
             numba.set_num_threads(threads)
-            gain = seconds / timed(job, repeats)[0] if threads > 1 else np.nan
+            shared = threads > 1 and not name.startswith("estimate")  # only products are shared
+            gain = seconds / timed(job, repeats)[0] if shared else np.nan
         rows.append((name, target, seconds / unit, seconds, unit, gain, profile))
     columns = ["job", "target", "units", "seconds", "unit_seconds", "second_thread", "profile"]
     return pd.DataFrame(rows, columns=columns)
@@ -234,13 +244,17 @@ def _solve_once(system: GaussianSystem, seed: int) -> dict[str, float]:
 
     with one_thread():
         alone, fit = timed(solve, 2)
+    traced: list[float] = []
+    allocated = peak(lambda: traced.append(timed(solve, 1)[0]))
     return {
         "n": system.n,
         "m": system.m,
         "iterations": fit.iterations,
         "converged": fit.converged,
         "seconds_one_thread": alone,
-        "seconds_all_threads": timed(solve, 2)[0],
+        "seconds_all_threads": traced[0]
+        if alone > LONG
+        else timed(solve, 2)[0],  # tracing costs a few ms
         "threads": numba.get_num_threads(),
-        "peak_gigabytes": (phi._by_row.nbytes + phi._by_column.nbytes + peak(solve)) / 1e9,
+        "peak_gigabytes": (phi._by_row.nbytes + phi._by_column.nbytes + allocated) / 1e9,
     }

@@ -68,7 +68,7 @@ def rival_runs(system: GaussianSystem, instance: Instance) -> Iterator[Run]:
     for budget in budgets:
         yield method, budget, partial(_lasso, model, phi, y, penalty, budget)
     phi /= norms
-    for share in (0.25, 0.5, 0.75, 0.9, 1):
+    for share in (0.5, 0.8, 1):
         budget = max(round(share * np.count_nonzero(instance.x)), 1)
         yield "scikit-learn OMP", budget, partial(_omp, phi, y, norms, budget)
 
