@@ -32,8 +32,6 @@ class BernoulliMatrix(Packed):
         Whether the entries are ±1 before scaling, rather than the paper's 0 or 1.
     """
 
-    independent = True
-
     def __init__(self, m: int, n: int, rng: Seed = None, signed: bool = False) -> None:
         m, n = checks.count("m", m), checks.count("n", n)
         if not isinstance(signed, bool | np.bool_):
@@ -52,7 +50,7 @@ class BernoulliMatrix(Packed):
         high = 1 / np.sqrt(np.full(m, n) if signed else counts)
         super().__init__(words, n, -high if signed else np.zeros(m), high)
         self._counts = counts
-        self.signed = bool(signed)
+        self.signed, self.independent = bool(signed), True
 
 
 def as_operator(phi: Any) -> Operator:

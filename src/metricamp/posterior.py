@@ -299,21 +299,28 @@ class Posterior:
         centres = np.zeros(shape, self.q.dtype)
         for (entries, belief, _), slab in zip(blocks, slabs, strict=True):
             own = slice(-len(slab.centres), None), entries
-            zero[entries], variances[:, entries] = belief.p_zero, slab.variances[0]
+            zero[entries], variances[:, entries] = belief.atom_weights.sum(0), slab.variances[0]
             weights[own] = belief.slab_weight * slab.weights
             centres[own], variances[own] = slab.centres, slab.variances
         return zero, Gaussians(weights, centres, variances, any(slab.cut for slab in slabs))
+
+    def _large(self, change: Callable[[Array], Array]) -> Array | None:
+        """`Belief.large`, if there is one, for this function of the entries."""
+        large = None if self._own_belief is None else self._own_belief.large
+        return None if large is None else np.array([large[0], change(large[1])])
 
     def _in_units(self, units: Array) -> "Posterior":
         """The posterior of x / units, under a prior of Gaussians."""
         zero, parts = self._gaussians()
         parts = parts._replace(centres=parts.centres / units, variances=parts.variances / units**2)
-        return self._with(Belief.of(zero, parts), self.q / units, self.mu / units**2)
+        belief = Belief.of(zero, parts, self._large(lambda value: value / units))
+        return self._with(belief, self.q / units, self.mu / units**2)
 
     def _part(self, part: Callable[[Any], Any]) -> "Posterior":
         zero, parts = self._gaussians()
         centres = part(parts.centres * self._phase)
-        belief = Belief.of(zero, parts._replace(centres=centres, variances=parts.variances / 2))
+        parts = parts._replace(centres=centres, variances=parts.variances / 2)
+        belief = Belief.of(zero, parts, self._large(lambda value: part(value * self._phase)))
         posterior = self._with(belief, part(self.q), self.mu / 2)
         posterior.prior = self.prior._of_one_part()
         return posterior

@@ -256,9 +256,6 @@ def spoil(array, position, value):
 @pytest.mark.parametrize(
     ("phi", "y", "kind", "message"),
     [
-        (PHI + 0j, Y, TypeError, "phi is complex"),
-        (PHI, Y + 1j, TypeError, "y is complex"),
-        (aslinearoperator(PHI + 1j), Y, TypeError, "phi is complex"),
         (spoil(PHI, (3, 5), np.nan), Y, ValueError, r"phi\[3, 5\] is nan"),
         (PHI, spoil(Y, 9, np.inf), ValueError, r"y\[9\] is inf"),
         (PHI, Y[:-1], ValueError, r"\(200, 400\).*\(199,\)"),

@@ -45,7 +45,7 @@ def shuffled(phi):
 def test_the_banded_step_is_ridge_regression(phi):
     rng, (m, n) = np.random.default_rng(0), phi.shape
     v, s, error = 10 ** rng.uniform(-6, 1, n), 10 ** rng.uniform(-3, 0, m), rng.standard_normal(m)
-    found = BandedRidge(band_of(phi)).solve(v, s, error)
+    found = BandedRidge(Geometry(as_operator(phi)), band_of(phi)).solve(v, s, error)
     b = phi.toarray() * np.sqrt(v) / np.sqrt(s)[:, None]
     gain = np.linalg.solve(b.T @ b + np.eye(n), b.T)
     assert_allclose(found.shift, gain @ error, atol=1e-9)

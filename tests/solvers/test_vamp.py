@@ -13,7 +13,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import metricamp as ma
 from metricamp.operators import as_operator
 from metricamp.solvers._geometry import Geometry
-from metricamp.solvers._ridge import DenseRidge, IterativeRidge, SpectralRidge
+from metricamp.solvers._probed import ProbedRidge
+from metricamp.solvers._ridge import DenseRidge, Gaussian, SpectralRidge
 
 pytestmark = pytest.mark.filterwarnings("error")
 PRIOR = ma.SparseGaussian(0.03)
@@ -30,22 +31,54 @@ def assert_calibrated(x, fit, within):
 
 
 @pytest.mark.parametrize("shape", [(30, 50), (50, 30)])
-@pytest.mark.parametrize("kind", [DenseRidge, SpectralRidge, IterativeRidge])
+@pytest.mark.parametrize("kind", [DenseRidge, SpectralRidge])
 def test_each_linear_step_is_ridge_regression(kind, shape):
     rng = np.random.default_rng(0)
     phi = rng.standard_normal(shape) * np.geomspace(0.3, 3, shape[1])
     ridge, error = kind(Geometry(as_operator(phi))), rng.standard_normal(shape[0])
     v, s = ridge.tie(rng.uniform(0.1, 1, shape[1])), ridge.pool(rng.uniform(1, 2, shape[0]))
-    for _ in range(8):  # conjugate gradients gain at least a digit a call
-        found = ridge.solve(v, s, error)
+    found = ridge.solve(v, s, error)
     b = phi * np.sqrt(v) / np.sqrt(s)[:, None]
     gain = np.linalg.solve(b.T @ b + np.eye(shape[1]), b.T)
     assert_allclose(found.shift, gain @ error, atol=1e-7)
     assert_allclose(found.residual, error - b @ gain @ error, atol=1e-6)
     for shares, hat in [(found.columns, gain @ b), (found.rows, b @ gain)]:
-        probed = kind is IterativeRidge
-        assert_allclose(shares.fitted, ridge.pool(np.diag(hat)), rtol=0.02 if probed else 1e-9)
+        assert_allclose(shares.fitted, ridge.pool(np.diag(hat)), rtol=1e-9)
         assert_allclose(shares.fitted + shares.left, 1)
+
+
+@pytest.mark.parametrize("shape", [(300, 500), (500, 300)])
+@pytest.mark.parametrize("spread", [1, 30])
+@pytest.mark.parametrize("noise", [1, 1e-8])
+def test_products_alone_give_the_mean_and_the_cavities_of_ridge_regression(shape, spread, noise):
+    rng, (m, n) = np.random.default_rng(0), shape
+    phi = rng.standard_normal(shape) * np.geomspace(0.3, 3, n) / np.sqrt(m)
+    matrix = Geometry(as_operator(phi))
+    prior = Gaussian(rng.normal(size=n), spread ** rng.random(n) / matrix.energies)
+    likelihood = Gaussian(rng.normal(size=m), np.full(m, float(noise)))
+    ridge, exact = ProbedRidge(matrix), DenseRidge(matrix).cavities(prior, likelihood)
+    for _ in range(40):  # each call carries on from the last
+        found = ridge.cavities(prior, likelihood)
+
+    def mean(cavity):
+        gain = prior.variance / (prior.variance + cavity.variance)
+        return prior.mean + gain * (cavity.mean - prior.mean)
+
+    assert_allclose(mean(found.x), mean(exact.x), atol=1e-3)
+    for ours, true in zip(found[:2], exact[:2], strict=True):
+        assert np.median(ours.variance / true.variance) == pytest.approx(1, abs=0.1)
+
+
+def test_a_single_precision_operator_settles_without_noise():
+    rng, n = np.random.default_rng(0), 4096
+    double = scipy_dct(rng.permutation(n)[:1100], n)
+    products = (
+        lambda v, f=f: np.float32(f(np.float32(v))) for f in (double.matvec, double.rmatvec)
+    )
+    phi, x = LinearOperator(double.shape, *products, dtype=np.float32), np.zeros(n)
+    x[rng.choice(n, 40, replace=False)] = rng.uniform(1, 2, 40)
+    for fit in ma.recover(phi, phi @ x), ma.vamp(phi, phi @ x, PRIOR, ma.GaussianChannel(0)):
+        assert_allclose(fit.posterior.mean, x, atol=1e-5)
 
 
 def test_a_gaussian_prior_gives_the_exact_posterior():

@@ -97,7 +97,10 @@ def _refuse_cells(name: str, frame: Any) -> None:
 
 def refuse_unreal(name: str, dtype: np.dtype[Any]) -> None:
     if dtype.kind == "c":
-        raise TypeError(f"{name} is complex, and metricamp solves real problems only")
+        raise TypeError(
+            f"{name} is complex, but must be real here: "
+            "only metricamp.recover takes a complex phi or y"
+        )
     if dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers only, got dtype {dtype}")
 

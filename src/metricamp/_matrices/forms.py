@@ -22,6 +22,8 @@ BLOCK = 2**21  # entries in a block of products: 16 MB
 CACHED = 2**18  # entries of a matrix so small that it is simply converted to float64
 _LARGE = 2**22  # entries from which dense kernels, and rough products, pay for themselves
 ROUNDING = 1e-13  # a difference of energies this far below them is rounding error
+_LEAST_NOISE = 1e-20  # six digits of a residual are left at this variance
+_SETTLING = 1e3  # an iteration ends when it moves by a thousandth of its noise
 _MEAN = 3  # without a mean no direction holds over 2 (m + n) times an entry's variance
 _CHANCE = 1.5  # and row sums this near their chance size cannot point to one
 _TELLING = 0.01  # the relative error that finding a mean, and the norms without it, can bear
@@ -132,6 +134,11 @@ class Operator(LinearOperator):
     def reached(self) -> tuple[Mask, Mask]:
         """Which rows, and which columns, are not all zero."""
         return self.energies[0] > 0, self.energies[1] > 0
+
+    @property
+    def least_noise(self) -> float:
+        """The variance, over the mean square of a product, below which no iteration can settle."""
+        return max(_LEAST_NOISE, (_SETTLING * self.precision) ** 2)
 
     @property
     def fits_dense(self) -> bool:

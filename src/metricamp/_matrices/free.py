@@ -118,6 +118,11 @@ class MatrixFree(Operator):
 
 
 def _checked(name: str, result: Any, given: Array) -> Array:
+    if np.iscomplexobj(result):
+        raise TypeError(
+            f"({name}) is complex, but phi's dtype is real: give the operator dtype=complex, and "
+            "call metricamp.recover"
+        )
     result = checks.real(f"({name})", result).astype(np.float64).ravel()
     # A diverging solver's overflow is not the operator's fault.
     if np.abs(given).max() < 1e30:

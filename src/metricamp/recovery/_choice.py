@@ -169,7 +169,7 @@ def _pass(task: Task, solver: str | None, options: Options) -> Outcome:
         task = _redundancy.without_empty_directions(task)
     units = _column_units(task, options)
     scaled = task if units is None else _units.standardised(task, units)
-    passed = pass_messages(scaled, solver, options.max_iterations)
+    passed = pass_messages(scaled, solver, options.max_iterations, options.progress)
     diagnostic = diagnose(
         passed.matrix,
         passed.posterior,
@@ -178,12 +178,21 @@ def _pass(task: Task, solver: str | None, options: Options) -> Outcome:
         passed.prediction,
         converged=not passed.trouble,
         learned_prior=task.prior is None,
+        clustered=passed.clustered,
     )
     rows = passed.matrix.rows
-    faults = _faults(task, rows, passed.y, passed.prediction, passed.channel, passed.posterior)
+    faults = _noise.Faults()
+    # Under the clustered prior tau is only typical, so rows are judged only if noise outweighs it.
+    if (
+        not passed.clustered
+        or np.median(passed.prediction[1]) < passed.channel._noise(passed.y) / 2
+    ):
+        faults = _faults(task, rows, passed.y, passed.prediction, passed.channel, passed.posterior)
     return Outcome(
         passed.solver,
-        passed.posterior if units is None else passed.posterior._in_units(units),
+        passed.posterior
+        if units is None
+        else passed.posterior._in_units(units[: passed.posterior.q.size]),
         passed.channel,
         passed.iterations,
         passed.trouble,
@@ -202,6 +211,7 @@ def _faults(
 ) -> _noise.Faults:
     """What the residuals show, for those ``rows`` of ``task.white()`` that are not zero."""
     faults, (mean, tau), p = _noise.Faults(), prediction, posterior.p_nonzero
+    p = np.resize(p, task.phi.shape[1])  # for both parts of a complex entry
     if task.gaussian:
         faults = _noise.examine(task, rows, y - mean, tau, channel._noise(y), p)
     whole = len(rows) == len(task.y) and not (task.intercept or channel.needs_nonnegative)

@@ -45,6 +45,8 @@ class Sampled(NamedTuple):
 
 def obstacle(task: Task) -> str:
     """Why the sampler cannot take this task, if it cannot."""
+    if task.circular:
+        return "the signal is complex"
     if not task.gaussian:
         return f"the sampler needs Gaussian noise, but the channel is {task.channel!r:.80}"
     if task.prior is not None:

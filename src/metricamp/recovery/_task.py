@@ -28,6 +28,7 @@ class Task:
 
     Row i times ``scales[i]`` has the noise of ``channel``. ``rows`` numbers the rows as given.
     ``precision`` is that of phi as given. ``basis`` spans the directions with data, if not all do.
+    If x is ``circular``, that is complex, the columns are its real and then its imaginary parts.
     """
 
     phi: Operator
@@ -41,6 +42,7 @@ class Task:
     intercept: bool
     precision: float
     basis: Array | None = None
+    circular: bool = False
 
     @staticmethod
     def of(
@@ -134,7 +136,7 @@ class Task:
         return replace(self, phi=phi, y=y, rows=rows, scales=scales, basis=None)
 
     def without(self, rows: Index) -> "Task":
-        return self.only(np.delete(np.arange(len(self.y)), rows))
+        return self.only(np.flatnonzero(~np.isin(self.rows, self.rows[rows])))
 
     def energies(self) -> Array:
         """Each column's squared norm, about its mean if it is dense and there is an intercept.

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from metricamp._common import checks
 from metricamp._common.checks import Seed
 from metricamp._common.labels import align
-from metricamp.channels import Channel
+from metricamp.channels import Channel, GaussianChannel
 from metricamp.priors import Prior
 from metricamp.recovery._choice import Options, solve, wild_rows
+from metricamp.recovery._complex import complex_task, is_complex, unexplained
 from metricamp.recovery._credible import CredibleSet, Joint, credible_sets
 from metricamp.recovery._noise import name_rows
 from metricamp.recovery._redundancy import without_repeats
-from metricamp.recovery._task import Task
+from metricamp.recovery._task import Task, is_gaussian
 from metricamp.recovery.diagnostic import CalibrationWarning, Diagnostic
 from metricamp.solvers.fit import ConvergenceWarning, Fit
 
@@ -73,6 +74,7 @@ def recover(
     prior: Prior | None = None,
     channel: Channel | None = None,
     nonnegative: bool = False,
+    real: bool = False,
     intercept: bool = False,
     groups: Any = None,
     weights: ArrayLike | None = None,
@@ -89,7 +91,8 @@ def recover(
     phi
         A dense array, a sparse matrix or a linear operator. A large one is never made dense.
     y
-        One measurement for each row.
+        One measurement for each row. If it or ``phi`` is complex, then so is x. Both parts of an
+        entry are then zero together, and every variance is that of both parts.
     prior
         The distribution of an entry of x. By default a `SparseMixture` is learned.
     channel
@@ -97,8 +100,11 @@ def recover(
         Under a noiseless `OneBitChannel` with threshold 0, a learned prior gives x a norm near 1.
     nonnegative
         Whether x has no negative entry. The Poisson channel implies it.
+    real
+        Whether x is real although ``phi`` or ``y`` is complex. ``nonnegative`` and a given
+        ``prior`` imply it.
     intercept
-        Whether y also holds an unknown constant. For Gaussian noise only.
+        Whether y also holds an unknown constant. For real Gaussian noise only.
     groups
         One label of any kind for each column. A prior is learned for each label, and the fit's
         prior is then a `GroupedPrior`.
@@ -119,7 +125,7 @@ def recover(
     rng
         A generator or a seed for the sampler. Without one it uses the seed 0.
     progress
-        Whether sampling that lasts over five seconds reports to the standard error.
+        Whether a fit that lasts over five seconds reports to the standard error.
 
     Warns
     -----
@@ -131,7 +137,8 @@ def recover(
     if not (solver is None or (isinstance(solver, str) and solver in _SOLVERS)):
         raise ValueError(f"solver must be 'gamp', 'vamp', 'gibbs' or None, got {solver!r}")
     flags = {"nonnegative": nonnegative, "intercept": intercept}
-    for name, value in {**flags, "standardise": standardise, "progress": progress}.items():
+    others = {"real": real, "standardise": standardise, "progress": progress}
+    for name, value in (flags | others).items():
         if not isinstance(value, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, got {value!r}")
     options = Options(
@@ -141,7 +148,16 @@ def recover(
         progress,
     )
     y, weights, groups, names = align(phi, y, weights, groups)
-    task = Task.of(phi, y, prior=prior, channel=channel, groups=groups, weights=weights, **flags)
+    given: dict[str, Any] = {
+        "prior": prior,
+        "channel": channel,
+        "groups": groups,
+        "weights": weights,
+    }
+    if in_parts := is_complex(phi) or is_complex(y):
+        task = complex_task(phi, y, real, solver, **given, **flags)
+    else:
+        task = Task.of(phi, y, **given, **flags)
 
     every_row, (task, copied) = task.rows, without_repeats(task)
     outcome, reason = solve(task, solver, options)
@@ -151,7 +167,11 @@ def recover(
         task = task.without(wild)
         outcome, reason = solve(task, solver, options)
     reasons = tuple(dict.fromkeys(outcome.diagnostic.reasons + outcome.faults.reasons))
-    if len(wild := every_row[~np.isin(copied, task.rows)]):
+    learned = outcome.channel
+    if in_parts and is_gaussian(learned):
+        reasons += unexplained(task, learned)
+        learned = GaussianChannel(2 * learned.variance)
+    if len(wild := np.unique(every_row[~np.isin(copied, task.rows)])):
         reasons += (
             f"{name_rows(wild)} wild, far from what the other rows predict, and this fit was made "
             "without such rows: correct them, or give them a weight of 0.",
@@ -168,7 +188,7 @@ def recover(
         converged=not outcome.trouble,
         iterations=outcome.iterations,
         prior=outcome.posterior.prior,
-        channel=channel or outcome.channel,
+        channel=channel or learned,
         solver=outcome.solver,
         intercept=task.constant(outcome.posterior.mean) if intercept else 0.0,
         diagnostic=replace(outcome.diagnostic, reasons=reasons, wild_rows=tuple(wild.tolist())),

@@ -55,17 +55,20 @@ def diagnose(
     *,
     converged: bool,
     learned_prior: bool,
+    clustered: bool = False,
 ) -> Diagnostic:
     reasons = [] if converged else ["The solver did not converge."]
-    mu = np.broadcast_to(posterior.mu, posterior.q.shape)[matrix.columns]
-    q = posterior.q[matrix.columns]
+    q, mu = matrix.to_columns(posterior.q, posterior.mu)
+    mean, variance = matrix.to_columns(posterior.mean, posterior.variance)
 
     if not np.isfinite(mu).all():  # it failed at the first step
         return Diagnostic(tuple(reasons), 0.0, np.inf)
 
-    closest = matrix.closest_pair(np.abs(posterior.mean[matrix.columns]) * np.sqrt(matrix.energies))
+    closest = matrix.closest_pair(np.abs(mean) * np.sqrt(matrix.energies))
     if closest.alarming:
-        first, second = sorted(np.flatnonzero(matrix.columns)[list(closest.columns)])
+        first, second = sorted(
+            np.flatnonzero(matrix.columns)[list(closest.columns)] % posterior.q.size
+        )
         reasons.append(
             f"Columns {first} and {second} of phi (counted from 0) are strongly correlated "
             f"({closest.correlation:.2f}), so an effect may be credited to the wrong one: "
@@ -73,8 +76,10 @@ def diagnose(
         )
 
     ratio, misfit, offset = _judge_residuals(channel, y, prediction)
-    moments = posterior.p_nonzero, posterior.mean, posterior.variance
-    p_nonzero, mean, variance = (each[matrix.columns] for each in moments)
+    p_nonzero = np.resize(posterior.p_nonzero, len(matrix.columns))[matrix.columns]
+
+    if clustered:  # its entries are not meant to be zero, and its noise is kept from vanishing
+        return Diagnostic(tuple(reasons + misfit * (ratio > 1)), closest.correlation, ratio)
 
     if learned_prior and p_nonzero.sum() > 0.75 * len(y):
         reasons.append(
@@ -83,7 +88,8 @@ def diagnose(
         )
 
     # What an exact fit leaves is rounding error, which obeys no model.
-    exact = np.linalg.norm(y - matrix.forward(mean)) <= 1e-8 * np.linalg.norm(y)
+    rounding = max(1e-8, np.sqrt(matrix.phi.least_noise))
+    exact = np.linalg.norm(y - matrix.forward(mean)) <= rounding * np.linalg.norm(y)
     if exact and type(channel) is GaussianChannel and ratio < 1:
         return Diagnostic(tuple(reasons), closest.correlation, ratio)
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from metricamp._common.checks import Array, Index
+from metricamp._scalar.gaussians import squared
 from metricamp.channels import Channel, GaussianChannel, Moments, OneBitChannel
 from metricamp.posterior import Posterior
 from metricamp.recovery.mixture import SparseMixture, _Mixtures
@@ -55,12 +56,12 @@ class Sample(NamedTuple):
 
     @staticmethod
     def of(posterior: Posterior) -> "Sample":
-        return Sample._of_all(posterior)._seen()
+        return Sample._of_all(posterior.q, posterior.mu)._seen()
 
     @staticmethod
-    def _of_all(posterior: Posterior, room: float | Array = np.inf) -> "Sample":
-        q = posterior.q.ravel()
-        return Sample(q, np.broadcast_to(np.ravel(posterior.mu), q.shape), np.ones(len(q)), room)
+    def _of_all(q: Array, mu: float | Array, room: float | Array = np.inf) -> "Sample":
+        q = q.ravel()
+        return Sample(q, np.broadcast_to(np.ravel(mu), q.shape), np.ones(len(q)), room)
 
     @property
     def resolution(self) -> float:
@@ -74,7 +75,8 @@ class Sample(NamedTuple):
             return self
         ranks = np.unique(np.round((n + 1) * special.expit(np.linspace(-1, 1, size) * np.log(n))))
         edges = np.union1d([0, n], np.minimum(ranks, n)).astype(int)
-        chosen = np.argsort(self.q / np.sqrt(self.mu))[(edges[1:] + edges[:-1]) // 2]
+        values = np.abs(self.q) if np.iscomplexobj(self.q) else self.q
+        chosen = np.argsort(values / np.sqrt(self.mu))[(edges[1:] + edges[:-1]) // 2]
         return self._take(chosen)._replace(counts=np.diff(edges).astype(float))
 
     def _seen(self) -> "Sample":
@@ -105,7 +107,9 @@ def first_prior(matrix: Geometry, y: Array, channel: Channel, nonnegative: bool)
     energy = _energy(matrix, w) + np.sum(variance) or 1.0
     rate = min(_RESOLVABLE * m / n, 0.5)
     weights, scales = np.array([0.9, 0.09, 0.01]), np.array([1.0, 4.0, 16.0])
-    scales *= np.sqrt(energy / matrix.energies.sum() / rate / (weights @ scales**2))
+    scales *= np.sqrt(
+        (1 + matrix.circular) * energy / matrix.energies.sum() / rate / (weights @ scales**2)
+    )
     return pin_scale(SparseMixture(rate, weights, np.zeros(3), scales, nonnegative), channel, n)
 
 
@@ -114,9 +118,8 @@ def _room(matrix: Geometry, y: Array, channel: Channel) -> Array:
     w, variance = _guess_w(y, channel)
     tight = isinstance(channel, GaussianChannel) and matrix.shape[0] < matrix.shape[1]
     energy = max(y @ y if tight else 0, w @ w + np.sum(variance)) or 1.0
-    return spread(
-        (_ROOM if tight else _AMPLE_ROOM) * energy / matrix.energies, matrix.columns, np.inf
-    )
+    room = (_ROOM if tight else _AMPLE_ROOM) * energy / matrix.energies
+    return spread(room, matrix.columns, np.inf)[: len(matrix.columns) // (1 + matrix.circular)]
 
 
 def _guess_w(y: Array, channel: Channel) -> Moments:
@@ -182,7 +185,7 @@ def choose_prior(prior: SparseMixture, sample: Sample) -> SparseMixture:
     """The shape of mixture with the best penalised evidence; ``prior`` on a tie."""
     sample = sample.thinned()
     best, best_score = None, _fitted(prior._arrays, sample)[1] + 1
-    for located in (False, True):
+    for located in (False,) if np.iscomplexobj(sample.q) else (False, True):
         last_score = -np.inf
         for size in range(1, _MOST_COMPONENTS + 1):
             rival, score = _fitted(_seed(prior, sample, size, located)._arrays, sample, best_score)
@@ -253,7 +256,8 @@ def _em_step(
         return np.array([np.bincount(codes, row, len(old.rate)) for row in np.atleast_2d(values)])
 
     members, sizes = total(shares), total(counts).ravel()
-    first, second = total(shares * gaps) / members, total(shares * (gaps**2 + variances)) / members
+    first, second = total(shares * gaps.real), total(shares * (squared(gaps) + variances))
+    first, second = first / members, second / members
     _, _, locations, scales, cut = old
     if cut:
         # Treat the draws that fell below zero as missing data.

@@ -1,6 +1,6 @@
 """What VAMP and the diagnostic need to know about a measurement matrix."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from metricamp._common.checks import Array, Index
 from metricamp._matrices.forms import BLOCK, Dense, Operator, row_blocks
+from metricamp._matrices.parts import joined, stacked
 from metricamp.solvers._band import Band
 from metricamp.solvers._mixing import Mixing
 
@@ -19,6 +20,7 @@ _MOST_FACTORED = 3072  # the shorter side, whose eigendecomposition then takes s
 _INDEPENDENT = 1.1  # the most spectral excess that independent entries show by chance
 
 _MOST_MIXED = 4096  # columns whose every pair can be compared
+_SAMPLED = 6  # columns that stand for all the rest
 _LOCALISED = 8  # the kurtosis of a column's entries, which is 3 if they are Gaussian
 _STANDS_OUT = 7  # root mean squares of the cosines, which chance does not reach
 _CHANCE = 9  # medians of the cosines: six standard deviations
@@ -29,7 +31,7 @@ _ROWS_A_COLUMN = 200  # so many rows let a sum of columns show each one's twin b
 
 _DOMINANT = 0.2  # the share of the matrix's energy that makes a direction common
 _POWER_STEPS = 6  # a dominant direction is found to rounding error in fewer
-_PROBES = 96  # which give a column's energy to 14%
+_PROBES, _ROW_PROBES = 64, 16  # which give the energy of a column to 18%, and of a row to 35%
 _OUTLYING = 8  # standard deviations of that estimate, beyond which it is taken as it is
 _REAL_SPREAD = 1.25  # times the estimates' own variance, beyond which columns do differ
 
@@ -44,11 +46,19 @@ class Geometry:
     """A matrix without its all-zero rows and columns, which carry no information.
 
     ``rows`` and ``columns`` mark those that were kept; all else refers to them alone.
+
+    ``groups`` numbers the columns that are thought alike. If the signal is ``circular``, then the
+    columns are those of its real parts and then those of its imaginary parts.
     """
 
-    def __init__(self, phi: Operator) -> None:
-        self.phi = phi
+    def __init__(self, phi: Operator, groups: Index | None = None, circular: bool = False) -> None:
+        self.phi, self.circular = phi, circular
         self.rows, self.columns = phi.reached
+        if circular:
+            self.columns = np.tile(self.columns.reshape(2, -1).any(axis=0), 2)
+        self.grouped = groups is not None
+        codes = np.resize(0 if groups is None else groups, phi.shape[1])[self.columns]
+        self.groups: Index = np.unique(codes, return_inverse=True)[1]
         self.shape = (int(self.rows.sum()), int(self.columns.sum()))
 
     def forward(self, x: Array) -> Array:
@@ -58,6 +68,21 @@ class Geometry:
     def backward(self, s: Array) -> Array:
         """``phi.T @ s``, for a vector or a block of them."""
         return (self.phi.T @ spread(s, self.rows))[self.columns]
+
+    def to_entries(self, q: Array, mu: Array) -> tuple[Array, float | Array]:
+        """From a Gaussian for each kept column, one for each entry of x, with one mu if it can."""
+        q, mu = spread(q, self.columns), spread(mu, self.columns, np.inf)
+        if self.circular:
+            q, mu = joined(q), mu.reshape(2, -1).sum(axis=0)
+        return q, float(mu[0]) if (mu == mu[0]).all() else mu
+
+    def to_columns(self, mean: float | Array, variance: float | Array) -> tuple[Array, Array]:
+        """The reverse of `to_entries`."""
+        n = len(self.columns) // (1 + self.circular)
+        mean, variance = np.broadcast_to(mean, n), np.broadcast_to(variance, n)
+        if self.circular:
+            mean, variance = stacked(mean), np.tile(variance / 2, 2)
+        return mean[self.columns], variance[self.columns]
 
     @cached_property
     def small(self) -> bool:
@@ -88,21 +113,34 @@ class Geometry:
         """Whether the matrix is large, and its entries look independent but for a mean."""
         if self.small or self.band is not None:
             return False
+        if not (self.phi.stored or self.mixes_well):  # which takes far fewer products to tell
+            return False
         m, n = self.shape
         # Orthogonal rows or columns fall short of 1 by min(m, n) / (m + n).
         return 1 - 0.5 * min(m, n) / (m + n) < self.spectral_excess < _INDEPENDENT
 
-    @property
+    @cached_property
     def mixes_well(self) -> bool:
-        """Whether a `small` matrix is wide, and its columns are neither localised nor close."""
+        """Whether the matrix is wide or large, and its columns are neither localised nor close."""
         m, n = self.shape
-        if not m < n <= _MOST_MIXED:
+        if self.small and not m < n <= _MOST_MIXED:
             return False
-        columns = self.without_common(self.array) / np.sqrt(self.energies)
+        norms = np.sqrt(self.energies)
+        if self.small:
+            columns, blocks = self.without_common(self.array) / norms, self.unit_blocks(n)
+        else:
+            # The strongest column is examined too, as that of a coarse wavelet would be.
+            some = np.r_[np.random.default_rng(0).integers(n, size=_SAMPLED), norms.argmax()]
+            blocks = iter([1.0 * (np.arange(n)[:, None] == some)])
+            columns = self.without_common(self.forward(1.0 * (np.arange(n)[:, None] == some)))
+            columns /= norms[some]
         if m * np.mean(np.sum(columns**4, axis=0)) > _LOCALISED:
             return False
-        for block in self.unit_blocks(n):
-            cosines = np.abs(columns.T @ (columns @ block) - block)
+        for block in blocks:
+            if self.small:
+                cosines = np.abs(columns.T @ (columns @ block) - block)
+            else:
+                cosines = np.abs(self.backward(columns)) / norms[:, None] * (1 - block)
             # Interference is Gaussian only if no neighbour stands out, as one does in a low-pass.
             if too_close(cosines) or cosines.max() > _STANDS_OUT * np.sqrt(np.mean(cosines**2)):
                 return False
@@ -111,7 +149,10 @@ class Geometry:
     @property
     def factorable(self) -> bool:
         """Whether one eigendecomposition on the shorter side is worth its price."""
-        return min(self.shape) <= _MOST_FACTORED and self.phi.stored and not self.phi.independent
+        array = self.phi.stored and not (self.phi.independent or self.phi.is_sparse)
+        # It gives all entries one variance, which groups of unlike columns cannot share.
+        suited = not self.grouped or self.mixes_well
+        return array and min(self.shape) <= _MOST_FACTORED and suited
 
     def unit_blocks(self, size: int) -> Iterator[Array]:
         """The identity matrix of this size, in blocks of columns whose products stay small."""
@@ -128,6 +169,11 @@ class Geometry:
         """The unit vector that dominates the columns, as a mean does; zero if there is none."""
         return self._common[0]
 
+    @property
+    def along_common(self) -> Array:
+        """Each column's part along `common`."""
+        return self._common[1]
+
     @cached_property
     def _common(self) -> tuple[Array, Array]:
         """`common`, and each column's part along it."""
@@ -139,11 +185,21 @@ class Geometry:
                 direction = unit(self.forward(unit(along)))
                 along = self.backward(direction)
         if self._must_probe:
-            total = np.mean([np.sum(self.backward(probe) ** 2) for probe in self._probes(4)])
+            total = np.mean(
+                [np.sum(self.backward(probe) ** 2) for probe in _signs(4, self.shape[0])]
+            )
         else:
             total = self._raw_energies.sum()
         dominant = along @ along > _DOMINANT * total
         return dominant * direction, dominant * along
+
+    @cached_property
+    def gain(self) -> float:
+        """The square of the largest singular value, roughly."""
+        direction = unit(next(_signs(1, self.shape[0])))
+        for _ in range(_POWER_STEPS):
+            direction = self.forward(self.backward(unit(direction)))
+        return float(np.linalg.norm(direction))
 
     def without_common(self, s: Array) -> Array:
         return s - np.multiply.outer(self.common, self.common @ s)
@@ -151,9 +207,23 @@ class Geometry:
     @cached_property
     def energies(self) -> Array:
         """Each column's squared norm, less its part along `common`, which all share."""
-        along = self._common[1] ** 2
-        own = self._probed_energies() if self._must_probe else self._raw_energies - along
+        along = self.along_common**2
+        if self._must_probe:
+            probes = map(self.without_common, _signs(_PROBES, self.shape[0]))
+            own = _probed_energies(self.backward, probes, self.groups, self.circular)
+        else:
+            own = self._raw_energies - along
         return np.maximum(own, _CANCELLED * along)
+
+    @cached_property
+    def row_energies(self) -> Array:
+        """Each row's squared norm, roughly."""
+        if self.phi.stored:
+            return self.phi.energies[0][self.rows]
+        (m, n), along = self.shape, unit(self.along_common)
+        probes = (signs - (signs @ along) * along for signs in _signs(_ROW_PROBES, n))
+        own = _probed_energies(self.forward, probes, np.zeros(m, np.intp))
+        return own + self.forward(along) ** 2
 
     def closest_pair(self, prominence: Array) -> Pair:
         """The most correlated pair of columns of which one is prominent."""
@@ -182,7 +252,7 @@ class Geometry:
         return np.argsort(-scores)[:_EXAMINED]
 
     def _closest_to(self, prominent: Index) -> Pair:
-        along, norms = self._common[1][:, None], np.sqrt(self.energies)[:, None]
+        along, norms = self.along_common[:, None], np.sqrt(self.energies)[:, None]
         pairs = []
         for some in row_blocks((len(prominent), max(self.phi.shape)), BLOCK):
             chosen = np.arange(len(norms))[:, None] == prominent[some]
@@ -215,21 +285,39 @@ class Geometry:
             return self.band.matrix.power(2).sum(axis=0)
         return np.sum(self.array**2, axis=0) if self.small else self.phi.energies[1][self.columns]
 
-    def _probed_energies(self) -> Array:
-        total = np.full(self.shape[1], np.finfo(float).tiny)
-        for probe in self._probes(_PROBES):
-            total += self.backward(self.without_common(probe)) ** 2 / _PROBES
-        # Keep only the differences between columns that the probes' own scatter cannot explain.
-        logs, scatter = np.log(total), 2 / _PROBES
-        center = np.median(logs)
-        outlying = np.abs(logs - center) > _OUTLYING * np.sqrt(scatter)
-        variance = np.mean(np.where(outlying, _OUTLYING**2 * scatter, (logs - center) ** 2))
-        kept = 1 - scatter / variance if variance > _REAL_SPREAD * scatter else 0.0
-        return np.exp(center + np.where(outlying, 1, kept) * (logs - center))
 
-    def _probes(self, count: int) -> Iterator[Array]:
-        rng = np.random.default_rng(0)
-        return (rng.choice([-1.0, 1.0], self.shape[0]) for _ in range(count))
+def _signs(count: int, size: int) -> Iterator[Array]:
+    rng = np.random.default_rng(0)
+    return (2.0 * rng.integers(2, size=size) - 1 for _ in range(count))
+
+
+def _probed_energies(
+    product: Callable[[Array], Array], probes: Iterator[Array], groups: Index, paired: bool = False
+) -> Array:
+    """The mean squares of the products, less the differences that their scatter can explain."""
+    total, count = np.full(len(groups), np.finfo(float).tiny), 0
+    for probe in probes:
+        total, count = total + product(probe) ** 2, count + 1
+    if paired:
+        total, count = np.tile(total.reshape(2, -1).sum(axis=0), 2), 2 * count
+    logs, scatter = np.log(total / count) + 1 / count, 2 / count  # the log of a mean is biased
+    centres = _shrunk(class_means(logs, groups), np.median(logs), scatter / np.bincount(groups))
+    return np.exp(_shrunk(logs, centres[groups], np.full(len(logs), scatter), groups))
+
+
+def _shrunk(values: Array, centre: Array, scatter: Array, groups: Index | None = None) -> Array:
+    """Empirical Bayes in each group, for values that have this sampling variance."""
+    groups = np.zeros(len(values), np.intp) if groups is None else groups
+    squares = (values - centre) ** 2 / scatter
+    spread = class_means(np.minimum(squares, _OUTLYING**2), groups)
+    chance = _REAL_SPREAD + 3 * np.sqrt(2 / np.bincount(groups))
+    kept = np.where(spread > chance, 1 - 1 / np.maximum(spread, 1), 0)[groups]
+    return centre + np.where(squares > _OUTLYING**2, 1, kept) * (values - centre)
+
+
+def class_means(values: Array, codes: Index) -> Array:
+    """The mean for each code, of which none up to the largest may be missing."""
+    return np.bincount(codes, values) / np.bincount(codes)
 
 
 def too_close(cosines: Array) -> bool:

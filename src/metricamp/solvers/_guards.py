@@ -7,7 +7,6 @@ from metricamp._matrices.forms import dot
 from metricamp.priors import Prior
 
 # Floors, without which s and h would lose their digits.
-ROUNDING = 1e-20  # of V, against the prediction's square: six digits of y - omega are left
 CERTAINTY = 1e-30  # of V, against its first value, for when the prediction is zero
 LEAST_GAIN = 1e-8  # of h V, below which 1 - Var / V is mostly rounding error
 _OVERFLOW = 1e100  # of q, in standard deviations: its square must stay far inside the floats
@@ -22,11 +21,11 @@ ABSURD_MISFIT = 100  # residuals ten times too large, which no mild mismatch exp
 _BLOW_UP = 1e4  # noise this far above the best is past any passing rise
 _AGREE = 0.3  # successive moves with a smaller cosine are swinging, not travelling
 _SHRINK = 0.9  # a move that keeps more of the last one's size is not dying out
-_CUT, _GROW = 0.7, 1.1  # the share falls fast and recovers slowly, so that it does not swing too
-_LEAST_SHARE = 0.05  # of the ceiling: less would stall, and a blow-up lowers the ceiling anyway
+_CUT, _GROW = 0.7, 1.1  # the factor falls fast and recovers slowly, so that it does not swing too
+_LEAST_FACTOR = 0.05  # of the ceiling: less would stall, and a blow-up lowers the ceiling anyway
 _PROGRESS, _PATIENCE = 0.7, 25  # a change that falls by less in so many steps is circling
-_CIRCLING_SHARE = 0.4  # damps any circling; a run that still creeps is only slow
-_EXHAUSTED = 0.01  # a run that blows up even at this share will not converge in time
+_CIRCLING_FACTOR = 0.4  # damps any circling; a run that still creeps is only slow
+_EXHAUSTED = 0.01  # a run that blows up even at this factor will not converge in time
 
 
 def floored(V: Array, row_shares: Array, total: float) -> Array:
@@ -47,15 +46,15 @@ def in_range(q: Array, mu: float | Array) -> bool:
     return bool((np.abs(q) < _OVERFLOW * np.sqrt(mu)).all())
 
 
-def blend(share: float, new: Array, old: Array) -> Array:
-    return share * new + (1 - share) * old
+def blend(factor: float, new: Array, old: Array) -> Array:
+    return factor * new + (1 - factor) * old
 
 
 class Damping:
-    """The share of each update that is taken: less while updates swing, more while they agree."""
+    """The damping factor: lower while the updates swing, and higher while they agree."""
 
     def __init__(self) -> None:
-        self.share, self._ceiling = 1.0, 1.0
+        self.factor, self._ceiling = 1.0, 1.0
         self._last: Array | None = None
         self._record, self._idle = np.inf, 0
         self._overshooting = self.was_needed = False
@@ -72,20 +71,20 @@ class Damping:
         self._idle += 1
         if change < _PROGRESS * self._record:
             self._record, self._idle = change, 0
-        elif self._idle % _PATIENCE == 0 and self._ceiling > _CIRCLING_SHARE:
+        elif self._idle % _PATIENCE == 0 and self._ceiling > _CIRCLING_FACTOR:
             self._ceiling *= _CUT
         if self._last is not None:
             size, last_size = np.sqrt([dot(move, move), dot(self._last, self._last)])
             swings = dot(move, self._last) < _AGREE * size * last_size
             self._overshooting = bool(size > _SHRINK * last_size)
             if self._overshooting and swings:
-                self.share = max(_CUT * self.share, _LEAST_SHARE * self._ceiling)
+                self.factor = max(_CUT * self.factor, _LEAST_FACTOR * self._ceiling)
                 self.was_needed = True
             else:
-                self.share = min(_GROW * self.share, self._ceiling)
+                self.factor = min(_GROW * self.factor, self._ceiling)
         self._last = move
 
     def retreat(self) -> None:
-        """After a blow-up, lower the ceiling to the present share: by half, or up to half again."""
-        self.share = self._ceiling = min(self._ceiling / 2, max(self.share, self._ceiling / 4))
+        """After a blow-up, lower the ceiling to the factor: by half, or by up to half again."""
+        self.factor = self._ceiling = min(self._ceiling / 2, max(self.factor, self._ceiling / 4))
         self._last, self._overshooting, self.was_needed = None, False, True

@@ -1,11 +1,15 @@
 """The loop that drives a message-passing solver."""
 
+import sys
+import time
 import warnings
 from collections.abc import Callable
 from typing import Protocol
 
 from metricamp.posterior import Posterior
 from metricamp.solvers.fit import ConvergenceWarning
+
+_PATIENCE = 5.0  # seconds before progress is shown, and between its lines
 
 
 class Run(Protocol):
@@ -22,6 +26,28 @@ class Run(Protocol):
     def trouble(self, tolerance: float) -> str: ...
 
 
+class Progress:
+    """Lines on the standard error, for a fit that is long enough to be wondered about."""
+
+    def __init__(self, wanted: bool) -> None:
+        self._due = time.monotonic() + _PATIENCE if wanted else float("inf")
+
+    def show(self, line: str) -> None:
+        if time.monotonic() >= self._due:
+            print(line, file=sys.stderr, flush=True)
+            self._due = time.monotonic() + _PATIENCE
+
+
+def iterate(
+    run: Run, max_iterations: int, tolerance: float, after_step: Callable[[], object]
+) -> str:
+    """Step until the run settles or gives up. Return why it cannot be trusted, if it cannot."""
+    while run.count < max_iterations and run.change > tolerance and not run.diverged:
+        run.step()
+        after_step()
+    return run.trouble(tolerance)
+
+
 def converge(
     name: str,
     run: Run,
@@ -29,11 +55,8 @@ def converge(
     tolerance: float,
     callback: Callable[[Posterior], object] | None,
 ) -> bool:
-    """Step until the run settles or gives up. Return whether it converged, and warn if not."""
-    while run.count < max_iterations and run.change > tolerance and not run.diverged:
-        run.step()
-        if callback is not None:
-            callback(run.posterior())
-    if trouble := run.trouble(tolerance):
+    """`iterate`. Return whether the run converged, and warn if not."""
+    report = (lambda: None) if callback is None else (lambda: callback(run.posterior()))
+    if trouble := iterate(run, max_iterations, tolerance, report):
         warnings.warn(f"{name} did not converge: {trouble}", ConvergenceWarning, stacklevel=3)
     return not trouble

@@ -65,6 +65,7 @@ class Mixing:
         self.u, self.has_mean = u[self.kept], bool(u.any())
         self._forward = _Tracked(phi.forward, phi.rough_forward, roughness, columns)
         self._backward = _Tracked(phi.backward, phi.rough_backward, roughness, rows)
+        self.least_noise = phi.least_noise
         self.row_shares = rows[self.kept] / rows.sum()
         self.column_energies = pooled(columns, max(len(self.kept), 1))
         squares = self.c**2

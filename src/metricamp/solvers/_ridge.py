@@ -1,27 +1,35 @@
 """VAMP's linear step: ridge regression, and the weight that it gives to each of its inputs.
 
 With x ~ N(0, diag(v)), noise ~ N(0, diag(s)) and B = diag(s)^(-1/2) phi diag(v)^(1/2), the step
-solves min |error - B shift|² + |shift|². Everything here is in those whitened units.
+solves min |error - B shift|² + |shift|². The factorisations here work in those whitened units.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
 
 from metricamp._common.checks import Array
 from metricamp.solvers._band import Band, Inverse, as_wide
 from metricamp.solvers._geometry import Geometry, unit
 
-_PROBED = 4096  # entries over all probes of a trace, which give it to about 2%
-_MOST_PROBES = 8  # each is one more system to solve
-_GAIN = 0.1  # each call gains a digit, so that a fixed point of the iteration is an exact solution
-_RESIDUAL = 3e-5  # of an entry's noise: well below the tolerance of the iteration
-_MOST_STEPS = 1000  # of conjugate gradients in one call; the next call carries on
+LEAST_LEVERAGE = 1e-4  # of a row: a prediction far sharper than y leaves the channel no digits
+_LEAST_SLACK = 1e-13  # one minus a leverage has no digits below this
+_BLIND = 1e-100  # the leverage of an entry that no measurement sees
 
 
-class Shares(NamedTuple):
+class Gaussian(NamedTuple):
+    mean: Array
+    variance: Array
+
+
+class Cavities(NamedTuple):
+    x: Gaussian  # (q, mu): what all but its own prior says of an entry
+    w: Gaussian  # (p, tau): what all but its own measurement says of (phi @ x)[i]
+    accurate: bool = True
+
+
+class Leverages(NamedTuple):
     """Leverages, and one minus them: each is computed directly where it can be tiny."""
 
     fitted: Array
@@ -31,26 +39,51 @@ class Shares(NamedTuple):
 class Solution(NamedTuple):
     shift: Array
     residual: Array
-    columns: Shares
-    rows: Shares
-    accurate: bool = True
+    columns: Leverages
+    rows: Leverages
 
 
-class EntrywiseRidge:
-    """A variance for every entry and measurement, at the price of a factorisation each time."""
+class Ridge:
+    """The Gaussian model in which every prior and likelihood is replaced by its site."""
 
-    def __init__(self, array: Array | sparse.csr_array) -> None:
-        self.array = array
-        self.squares = array**2
+    matrix: Geometry
+    pooled = False  # whether all entries must shrink alike, and all measurements
 
     def pool(self, values: Array) -> Array:
-        return values
+        return np.full_like(values, values.mean()) if self.pooled else values
 
     def tie(self, v: Array) -> Array:
+        """The nearest site variances that it can start from."""
         return v
 
     def carry(self, v: Array) -> Array:
         """The variance of phi @ x."""
+        raise NotImplementedError
+
+    def cavities(self, prior: Gaussian, likelihood: Gaussian) -> Cavities:
+        (r, v), (z, s) = prior, likelihood
+        shift, residual, columns, rows = self.solve(v, s, (z - self.matrix.forward(r)) / np.sqrt(s))
+        seen, unseen = np.maximum(columns.fitted, _BLIND), np.maximum(columns.left, _LEAST_SLACK)
+        known, unknown = (
+            np.maximum(rows.fitted, LEAST_LEVERAGE),
+            np.maximum(rows.left, _LEAST_SLACK),
+        )
+        return Cavities(
+            Gaussian(r + np.sqrt(v) * shift / seen, v * unseen / seen),
+            Gaussian(z - np.sqrt(s) * residual / unknown, s * known / unknown),
+        )
+
+    def solve(self, v: Array, s: Array, error: Array) -> Solution:
+        raise NotImplementedError
+
+
+class EntrywiseRidge(Ridge):
+    """A variance for every entry and measurement, at the price of a factorisation each time."""
+
+    def __init__(self, matrix: Geometry, array: Array | sparse.csr_array) -> None:
+        self.matrix, self.array, self.squares = matrix, array, array**2
+
+    def carry(self, v: Array) -> Array:
         return self.squares @ v
 
     def solve(self, v: Array, s: Array, error: Array) -> Solution:
@@ -65,8 +98,8 @@ class EntrywiseRidge:
             found = self._invert(of_columns, of_rows, target)
             shift = found.solution
             residual = error - of_rows * (self.array @ (of_columns * shift))
-        long_side = Shares(found.column_leverages, 1 - found.column_leverages)
-        short_side = Shares(found.row_leverages, found.diagonal)
+        long_side = Leverages(found.column_leverages, 1 - found.column_leverages)
+        short_side = Leverages(found.row_leverages, found.diagonal)
         columns, rows = (long_side, short_side) if wide else (short_side, long_side)
         return Solution(shift, residual, columns, rows)
 
@@ -77,7 +110,7 @@ class EntrywiseRidge:
 
 class DenseRidge(EntrywiseRidge):
     def __init__(self, matrix: Geometry) -> None:
-        super().__init__(matrix.array)
+        super().__init__(matrix, matrix.array)
 
     def _invert(self, row_scales: Array, column_scales: Array, target: Array) -> Inverse:
         b = as_wide(self.array) * column_scales * row_scales[:, None]
@@ -92,20 +125,22 @@ class DenseRidge(EntrywiseRidge):
 class BandedRidge(EntrywiseRidge):
     """The leverages need only the part of the inverse that lies within the band."""
 
-    def __init__(self, band: Band) -> None:
-        super().__init__(band.matrix)
+    def __init__(self, matrix: Geometry, band: Band) -> None:
+        super().__init__(matrix, band.matrix)
         self.band = band
 
     def _invert(self, row_scales: Array, column_scales: Array, target: Array) -> Inverse:
         return self.band.invert(row_scales, column_scales, target)
 
 
-class PooledRidge:
+class SpectralRidge(Ridge):
     """One variance for all measurements and one for all entries, each in units that are fixed.
 
     Those of an entry give its column unit norm, and those of a measurement follow ``noise``. Only
-    the ratio of the two then changes between iterations, and only a trace is needed.
+    the ratio of the two then changes between iterations, so one eigendecomposition serves for all.
     """
+
+    pooled = True
 
     def __init__(self, matrix: Geometry, noise: float | Array = 1.0) -> None:
         self.matrix = matrix
@@ -116,9 +151,9 @@ class PooledRidge:
         self.size = min(matrix.shape)
         common = np.sum(self._backward(self.common) ** 2)
         self.row_energy = (matrix.shape[1] + common) / matrix.shape[0]
-
-    def pool(self, values: Array) -> Array:
-        return np.full_like(values, values.mean())
+        gram = np.hstack([self._gram(block) for block in matrix.unit_blocks(self.size)])
+        values, self.vectors = np.linalg.eigh(gram)
+        self.values = np.maximum(values, 0)
 
     def tie(self, v: Array) -> Array:
         return np.mean(v * self.norms**2) / self.norms**2
@@ -131,20 +166,21 @@ class PooledRidge:
         ratio = float(np.mean(v * self.norms**2) / np.mean(s / self.deviations**2))
         gain = np.sqrt(ratio)
         if self.wide:
-            residual, left, accurate = self._invert(ratio, error)
+            residual, left = self._invert(ratio, error)
             shift = gain * self._backward(residual)
         else:
-            shift, left, accurate = self._invert(ratio, gain * self._backward(error))
+            shift, left = self._invert(ratio, gain * self._backward(error))
             residual = error - gain * self._forward(shift)
         rows, columns = (
-            Shares(np.full(n, (self.size - left) / n), np.full(n, (n - self.size + left) / n))
+            Leverages(np.full(n, (self.size - left) / n), np.full(n, (n - self.size + left) / n))
             for n in self.matrix.shape
         )
-        return Solution(shift, residual, columns, rows, accurate)
+        return Solution(shift, residual, columns, rows)
 
-    def _invert(self, ratio: float, target: Array) -> tuple[Array, float, bool]:
-        """For C = I + ratio * gram: C⁻¹ target, the trace of C⁻¹, and whether both are accurate."""
-        raise NotImplementedError
+    def _invert(self, ratio: float, target: Array) -> tuple[Array, float]:
+        """For C = I + ratio * gram: C⁻¹ target, and the trace of C⁻¹."""
+        left = 1 / (1 + ratio * self.values)
+        return self.vectors @ (left * (target @ self.vectors)), float(left.sum())
 
     def _forward(self, x: Array) -> Array:
         return (self.matrix.forward((x.T / self.norms).T).T / self.deviations).T
@@ -156,56 +192,3 @@ class PooledRidge:
         if self.wide:
             return self._forward(self._backward(vectors))
         return self._backward(self._forward(vectors))
-
-
-class SpectralRidge(PooledRidge):
-    """Diagonalises the smaller Gram matrix once, so ill-conditioning costs nothing."""
-
-    def __init__(self, matrix: Geometry, noise: float | Array = 1.0) -> None:
-        super().__init__(matrix, noise)
-        gram = np.hstack([self._gram(block) for block in matrix.unit_blocks(self.size)])
-        values, self.vectors = np.linalg.eigh(gram)
-        self.values = np.maximum(values, 0)
-
-    def _invert(self, ratio: float, target: Array) -> tuple[Array, float, bool]:
-        left = 1 / (1 + ratio * self.values)
-        return self.vectors @ (left * (target @ self.vectors)), float(left.sum()), True
-
-
-class IterativeRidge(PooledRidge):
-    """Conjugate gradients from the last solution, with fixed random probes for the trace."""
-
-    def __init__(self, matrix: Geometry, noise: float | Array = 1.0) -> None:
-        super().__init__(matrix, noise)
-        count = min(-(-_PROBED // self.size), _MOST_PROBES)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, self.size))
-        # A dominant direction would make the estimate erratic, so it gets a probe of its own.
-        common = self.common if self.wide else unit(self._backward(self.common))
-        self.probes = [*(signs - np.outer(signs @ common, common))] + [common] * bool(common.any())
-        self.weights = np.array([1 / count] * count + [1.0] * bool(common.any()))
-        self.weights *= self.size / (self.weights @ np.sum(np.square(self.probes), axis=1))
-        self.solutions = np.zeros((len(self.probes) + 1, self.size))
-
-    def _invert(self, ratio: float, target: Array) -> tuple[Array, float, bool]:
-        system = LinearOperator(
-            (self.size, self.size), lambda u: u + ratio * self._gram(u), dtype=float
-        )
-        traces, accurate = [], True
-        for right, solution in zip([target, *self.probes], self.solutions, strict=True):
-            gap = right - system @ solution
-            goal = min(_GAIN * np.linalg.norm(gap), _RESIDUAL * np.sqrt(self.size))
-            correction, failed = cg(system, gap, rtol=0, atol=goal, maxiter=_MOST_STEPS)
-            solution += correction
-            accurate = accurate and not failed
-            # The second term makes the error quadratic in that of the solution.
-            traces.append(right @ solution + solution @ (right - system @ solution))
-        left = np.clip(self.weights @ traces[1:], 0, self.size)
-        return self.solutions[0].copy(), float(left), accurate
-
-
-def ridge_for(matrix: Geometry, pooled: bool, noise: float | Array) -> EntrywiseRidge | PooledRidge:
-    if not pooled and matrix.band is not None:
-        return BandedRidge(matrix.band)
-    if not pooled and matrix.small:
-        return DenseRidge(matrix)
-    return (SpectralRidge if matrix.small or matrix.factorable else IterativeRidge)(matrix, noise)

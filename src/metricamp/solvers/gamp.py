@@ -167,6 +167,10 @@ class Iteration:
             return np.zeros(len(self.y)), np.full(len(self.y), np.mean(self.y**2) or 1.0)
         return output.omega, output.V
 
+    @property
+    def _channels(self) -> tuple[Array, float | Array]:
+        return self.state.q, self.state.mu
+
     def posterior(self, best: bool = False) -> Posterior:
         state = self._best if best else self.state
         return Posterior(self.prior, state.q, state.mu)
@@ -174,9 +178,9 @@ class Iteration:
     def step(self) -> None:
         """Iterate once. A step that blows up is undone, and damping is raised."""
         self.count += 1
-        old, share = self.state, self._damping.share if self.state.output else 1.0
+        old, factor = self.state, self._damping.factor if self.state.output else 1.0
         with np.errstate(all="ignore"):
-            new = self._advance(old, share)
+            new = self._advance(old, factor)
         if new is None or self._damping.blew_up(new.noise, self._best.noise):
             self.state, self.change = self._best, np.inf
             self._damping.retreat()
@@ -185,8 +189,8 @@ class Iteration:
         if new.noise <= self._best.noise:
             self._best = new
         if old.output is not None:
-            move = (new.q - old.q) / share
-            drift = abs(1 - old.information / new.information) / share
+            move = (new.q - old.q) / factor
+            drift = abs(1 - old.information / new.information) / factor
             self.change = max(np.sqrt(np.mean(move**2 / new.mu)), guards.DRIFT_WEIGHT * drift)
             self._damping.observe(move * np.sqrt(self.mixing.column_energies), self.change)
 
@@ -212,17 +216,17 @@ class Iteration:
             )
         return ""
 
-    def _advance(self, old: _State, share: float) -> _State | None:
-        """The four steps, of which only ``share`` is new. None if they leave the finite numbers."""
+    def _advance(self, old: _State, factor: float) -> _State | None:
+        """The four steps, damped by this factor. None if they leave the finite numbers."""
         matrix, last, x = self.mixing, old.output, old.x
 
         omega, V = _predict(matrix, x, old.v, last.s if last else np.zeros(len(self.y) + 1))
         V = guards.floored(V, matrix.row_shares, self._least_total(old, omega))
 
         s, h, omega = matrix.compare(self._compare, omega, V, last.omega if last else None)
-        if last and share < 1:
-            s, h = guards.blend(share, s, last.s), guards.blend(share, h, last.h)
-            x = guards.blend(share, x, old.x_damped)
+        if last and factor < 1:
+            s, h = guards.blend(factor, s, last.s), guards.blend(factor, h, last.h)
+            x = guards.blend(factor, x, old.x_damped)
 
         q, mu = _send_back(matrix, x, s, h)
         q, finite_mu = guards.without_blind(q, mu, x, self.prior)
@@ -242,7 +246,9 @@ class Iteration:
 
     def _least_total(self, old: _State, omega: Array) -> float:
         """A floor for the sum of V: far below the noise, and just above rounding error."""
-        floor = max(guards.ROUNDING * dot(omega, omega), guards.CERTAINTY * self._first_total)
+        floor = max(
+            self.mixing.least_noise * dot(omega, omega), guards.CERTAINTY * self._first_total
+        )
         if old.output is None:
             return floor
         least = self.channel._least_variance * len(self.y) / old.information

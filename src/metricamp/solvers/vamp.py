@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,22 +11,20 @@ from metricamp._common import checks
 from metricamp._common.checks import Array
 from metricamp.channels import Channel, GaussianChannel, OneBitChannel
 from metricamp.posterior import Posterior
-from metricamp.priors import Prior
-from metricamp.solvers._geometry import Geometry, spread, unit
+from metricamp.priors import Denoised, GroupedPrior, Prior
+from metricamp.solvers._geometry import Geometry, unit
+from metricamp.solvers._guards import blend
 from metricamp.solvers._loop import converge
+from metricamp.solvers._probed import ProbedRidge
 from metricamp.solvers._problem import check_problem
-from metricamp.solvers._ridge import ridge_for
+from metricamp.solvers._ridge import BandedRidge, DenseRidge, Gaussian, Ridge, SpectralRidge
 from metricamp.solvers.fit import ConvergenceWarning, Fit
 
-# Floors that keep a stand-in a Gaussian of finite, positive variance.
+# Floors that keep a site a Gaussian of finite, positive variance.
 _LEAST_SHRINK = 1e-3  # of the mean over entries: a surer one would pin its entry for good
 _LEAST_GAIN = (1e-12, 1e-3)  # the range of the same floor, for what a measurement adds
 _LEAST_NOISE = 1e-11  # of the variance of w: without noise, the system must stay solvable
-_ROUNDING = 1e-20  # of a typical y²: no noise is below rounding error
-_LEAST_LEFT = 1e-13  # one minus a leverage has no digits below this
-_LEAST_KNOWN = 1e-4  # a prediction far sharper than its measurement leaves the channel no digits
 _TINY = 1e-30  # in place of 0, where it is divided by
-_BLIND = 1e-100  # the leverage of an entry that no measurement sees
 
 # Under the model q is about one deviation from the prior's mean, and no more from its own estimate.
 # These mean squares mark a signal too large for its prior. A few entries add _CHANCE / N by luck.
@@ -76,16 +74,19 @@ def vamp(
 
     Notes
     -----
-    VAMP replaces the prior of each entry by a Gaussian N(r, v), and the likelihood of each
-    measurement by a Gaussian N(z, s). Ridge regression solves that model exactly. Leaving out an
-    entry's own stand-in gives its scalar channel (q, mu); leaving out a measurement's gives a
-    prediction (p, tau) of it. Each stand-in is then chosen afresh, so that it gives the same
-    posterior mean and variance as the true prior or likelihood does.
+    This is expectation propagation. The prior of each entry is replaced by a Gaussian site N(r, v),
+    and the likelihood of each measurement by a site N(z, s). Ridge regression solves that model.
+    Leaving out an entry's own site gives its cavity, the scalar channel (q, mu); leaving out a
+    measurement's gives a prediction (p, tau) of it. Each site is then chosen afresh, so that it
+    gives the same posterior mean and variance as the true prior or likelihood does.
+
+    A matrix that is too large to factorise is used only through its products. Then mu is estimated
+    for classes of entries that share a group of a `GroupedPrior`, and have columns of like norm.
     """
     operator, y = check_problem(phi, y, prior, channel)
     max_iterations = checks.count("max_iterations", max_iterations)
     tolerance = checks.nonnegative("tolerance", tolerance)
-    matrix = Geometry(operator)
+    matrix = Geometry(operator, prior._groups.codes if isinstance(prior, GroupedPrior) else None)
     if not matrix.rows.any():
         return Fit(Posterior(prior, np.zeros(operator.shape[1]), np.inf), True, 0)
 
@@ -97,42 +98,70 @@ def vamp(
     return Fit(posterior, converged and not doubt, run.count)
 
 
-class Gaussian(NamedTuple):
-    mean: Array
-    variance: Array
+class _Denoiser(Protocol):
+    """What the iteration needs of a prior. One that is being learned may be no more than this."""
+
+    def denoise(self, q: Array, mu: float | Array) -> Denoised: ...
+
+    @property
+    def _first_guess(self) -> tuple[Any, Any]: ...
+
+    @property
+    def _uninformative_mu(self) -> float: ...
 
 
 class _State(NamedTuple):
-    prior: Gaussian  # (r, v), which stands in for the prior
-    likelihood: Gaussian  # (z, s), which stands in for the likelihood
-    x: Gaussian  # (q, mu): what all but its own prior says of an entry
-    w: Gaussian  # (p, tau): what all but its own measurement says of (phi @ x)[i]
+    prior: Gaussian  # the sites (r, v)
+    likelihood: Gaussian  # the sites (z, s)
+    x: Gaussian  # the cavities (q, mu)
+    w: Gaussian  # the cavities (p, tau)
     accurate: bool
+
+
+def _ridge_for(matrix: Geometry, channel: Channel, y: Array) -> Ridge:
+    # Bare signs leave the signal's size free, and a variance for each entry lets it wander.
+    pooled = channel == OneBitChannel()
+    if not pooled and matrix.band is not None:
+        return BandedRidge(matrix, matrix.band)
+    if not pooled and matrix.small:
+        return DenseRidge(matrix)
+    if matrix.small or matrix.factorable:
+        return SpectralRidge(matrix, channel._noise(y))
+    return ProbedRidge(matrix, pooled)
 
 
 class Iteration:
     """VAMP one step at a time. ``prior`` and ``channel`` may be replaced between steps."""
 
-    def __init__(self, matrix: Geometry, y: Array, prior: Prior, channel: Channel) -> None:
-        self.matrix, self.y, self.prior, self.channel = (
-            matrix,
-            y[matrix.rows],
-            prior,
-            channel._rows(matrix.rows),
-        )
+    def __init__(self, matrix: Geometry, y: Array, prior: _Denoiser, channel: Channel) -> None:
+        self.matrix, self.y, self.prior = matrix, y[matrix.rows], prior
+        self.channel = channel._rows(matrix.rows)
         self.count, self.change = 0, np.inf
-        # Bare signs leave the signal's size free, and a variance for each entry lets it wander.
-        self._ridge = ridge_for(matrix, channel == OneBitChannel(), self.channel._noise(self.y))
-        self._damping = _Damping(matrix.small and matrix.mixes_well)
-        mean, variance = (
-            np.full(matrix.phi.shape[1], moment)[matrix.columns] for moment in prior._first_guess
-        )
-        stand_in = Gaussian(mean, self._ridge.tie(variance))
-        w = Gaussian(matrix.forward(mean), self._ridge.carry(stand_in.variance))
+        self._ridge = _ridge_for(matrix, self.channel, self.y)
+        self._damping = _Damping(matrix.mixes_well)
+        mean, variance = matrix.to_columns(*prior._first_guess)
+        site = Gaussian(mean, self._ridge.tie(variance))
+        w = Gaussian(matrix.forward(mean), self._ridge.carry(site.variance))
         self._first_tau = float(w.variance.mean())
         blind = Gaussian(mean, np.full(len(mean), np.inf))
-        self.state = self._best = _State(stand_in, w, blind, w, False)
+        self.state = self._best = _State(site, w, blind, w, False)
         self._best_change = np.inf
+
+    def _restart(self, prior: _Denoiser, hurried: bool) -> None:
+        """Carry on under another kind of prior. In a hurry, each entry has its own variance."""
+        assert isinstance(self._ridge, ProbedRidge)
+        self.prior, self._ridge.hurried = prior, hurried
+        self._damping = _Damping(self.matrix.mixes_well and not hurried)
+        self._best, self._best_change, self.change = self.state, np.inf, np.inf
+
+    @property
+    def _unevenness(self) -> float:
+        assert isinstance(self._ridge, ProbedRidge)
+        return self._ridge.unevenness
+
+    @property
+    def _channels(self) -> tuple[Array, float | Array]:
+        return self.matrix.to_entries(*self.state.x)
 
     @property
     def diverged(self) -> bool:
@@ -144,28 +173,29 @@ class Iteration:
         return self.state.w
 
     def posterior(self, best: bool = False) -> Posterior:
-        q, mu = (self._best if best else self.state).x
-        q, mu = spread(q, self.matrix.columns), spread(mu, self.matrix.columns, np.inf)
-        return Posterior(self.prior, q, mu[0] if (mu == mu[0]).all() else mu)
+        assert isinstance(self.prior, Prior)
+        return Posterior(
+            self.prior, *self.matrix.to_entries(*(self._best if best else self.state).x)
+        )
 
     def step(self) -> None:
         """Iterate once. A step that blows up is undone, and damping is raised."""
         self.count += 1
-        old, share = self.state, self._damping.share
+        old, factor = self.state, self._damping.factor
         started = np.isfinite(old.x.variance).all()
         with np.errstate(all="ignore"):
             if started:
-                new = self._advance(old, share)
+                new = self._advance(old, factor)
             else:
-                new = self._linear_step(old.prior, self._likelihood_stand_in(old, 1.0))
+                new = self._linear_step(old.prior, self._likelihood_site(old, 1.0))
         if new is None:
             self.state, self.change = self._best, np.inf
             self._damping.retreat()
             return
         self.state = new
         if started:
-            move = (new.x.mean - old.x.mean) / np.sqrt(new.x.variance) / share
-            drift = np.log(new.x.variance / old.x.variance) / share
+            move = (new.x.mean - old.x.mean) / np.sqrt(new.x.variance) / factor
+            drift = np.log(new.x.variance / old.x.variance) / factor
             self.change = float(np.sqrt(max(np.mean(move**2), np.mean(drift**2))))
             self._damping.observe(np.concatenate([move, drift]))
         if not new.accurate:
@@ -181,42 +211,40 @@ class Iteration:
             return f"it was still moving after {self.count} iterations"
         return ""
 
-    def _advance(self, old: _State, share: float) -> _State | None:
-        posterior, columns = self.posterior(), self.matrix.columns
-        mean, variance = posterior.mean[columns], posterior.variance[columns]
+    def _advance(self, old: _State, factor: float) -> _State | None:
+        q, mu = self._channels
+        if not self.matrix.columns.all():
+            mu = np.where(np.isinf(mu), self.prior._uninformative_mu, mu)
+        mean, variance = self.matrix.to_columns(*self.prior.denoise(q, mu)[2:])
         shrink = self._ridge.pool(variance / old.x.variance)
         if self._damping.averaging:
             shrink = np.full_like(shrink, shrink.mean())
         # An entry in doubt can end up wider than its channel, which no Gaussian prior can mimic.
         shrink = np.minimum(shrink, self._damping.widest)
         shrink = np.maximum(shrink, max(_LEAST_SHRINK * shrink.mean(), _TINY))
-        prior = _stand_in(old.x, mean, shrink, old.prior, share)
-        return self._linear_step(prior, self._likelihood_stand_in(old, share))
+        prior = _site(old.x, mean, shrink, old.prior, factor)
+        return self._linear_step(prior, self._likelihood_site(old, factor))
 
-    def _likelihood_stand_in(self, old: _State, share: float) -> Gaussian:
+    def _likelihood_site(self, old: _State, factor: float) -> Gaussian:
         if type(self.channel) is GaussianChannel:
             return Gaussian(self.y, np.full(len(self.y), self.channel._noise(self.y)))
         mean, variance = self.channel._denoise_in_solver(self.y, *old.w)
         shrink = self._ridge.pool(variance / old.w.variance)
         least_gain = np.clip(_LEAST_SHRINK * np.abs(1 - shrink).mean(), *_LEAST_GAIN)
-        return _stand_in(old.w, mean, np.clip(shrink, _TINY, 1 - least_gain), old.likelihood, share)
+        return _site(old.w, mean, np.clip(shrink, _TINY, 1 - least_gain), old.likelihood, factor)
 
     def _linear_step(self, prior: Gaussian, likelihood: Gaussian) -> _State | None:
         """Solve the Gaussian model. None if it leaves the finite numbers."""
         (r, v), (z, s) = prior, likelihood
         s = np.maximum(s, _LEAST_NOISE * self._ridge.carry(v))
-        s = np.maximum(s, _ROUNDING * (np.median(z[z != 0] ** 2) if z.any() else self._first_tau))
-        error = (z - self.matrix.forward(r)) / np.sqrt(s)
-        if not np.isfinite(error.sum() + v.sum() + s.sum()):
+        typical = np.median(z[z != 0] ** 2) if z.any() else self._first_tau
+        s = np.maximum(s, self.matrix.phi.least_noise * typical)
+        if not np.isfinite(r.sum() + v.sum() + z.sum() + s.sum()):
             return None
         try:
-            shift, residual, columns, rows, accurate = self._ridge.solve(v, s, error)
+            x, w, accurate = self._ridge.cavities(prior, Gaussian(z, s))
         except np.linalg.LinAlgError:
             return None
-        seen, unseen = np.maximum(columns.fitted, _BLIND), np.maximum(columns.left, _LEAST_LEFT)
-        x = Gaussian(r + np.sqrt(v) * shift / seen, v * unseen / seen)
-        known, unknown = np.maximum(rows.fitted, _LEAST_KNOWN), np.maximum(rows.left, _LEAST_LEFT)
-        w = Gaussian(z - np.sqrt(s) * residual / unknown, s * known / unknown)
         if not all(
             np.isfinite(g.variance.sum() + np.sum(g.mean**4 / g.variance**2)) for g in (x, w)
         ):
@@ -244,31 +272,31 @@ def _outgrown(posterior: Posterior) -> str:
     )
 
 
-def _stand_in(given: Gaussian, mean: Array, shrink: Array, old: Gaussian, share: float) -> Gaussian:
-    """The Gaussian factor that moves ``given`` to this mean, and shrinks its variance so.
+def _site(cavity: Gaussian, mean: Array, shrink: Array, old: Gaussian, factor: float) -> Gaussian:
+    """The Gaussian that moves the cavity to this mean, and shrinks its variance so.
 
-    Damping goes only ``share`` of the way there, from what the ``old`` factor does.
+    Damping goes only ``factor`` of the way there, from what the ``old`` site does.
     """
-    old_shrink = old.variance / (old.variance + given.variance)
-    old_mean = old.mean + old_shrink * (given.mean - old.mean)
-    mean, shrink = share * mean + (1 - share) * old_mean, share * shrink + (1 - share) * old_shrink
+    old_shrink = old.variance / (old.variance + cavity.variance)
+    old_mean = old.mean + old_shrink * (cavity.mean - old.mean)
+    mean, shrink = blend(factor, mean, old_mean), blend(factor, shrink, old_shrink)
     odds = shrink / (1 - shrink)
-    return Gaussian(mean + odds * (mean - given.mean), odds * given.variance)
+    return Gaussian(mean + odds * (mean - cavity.mean), odds * cavity.variance)
 
 
 class _Damping:
     """Two brakes, for when the updates swing or go round in circles.
 
-    ``share`` is how much of each update is taken. ``widest`` caps an entry's posterior variance, as
-    a share of its mu: below a half, twin columns stop handing their doubt back and forth.
+    ``factor`` is how much of each update is taken. ``widest`` caps an entry's posterior variance
+    over its mu: below a half, twin columns stop handing their doubt back and forth.
 
     ``averaging`` gives all entries the same such share. That is better calibrated when each entry
     interferes a little with all others, and is the first thing given up.
     """
 
-    _STAGES = ((0.9, 0.95), (0.4, 0.8), (0.4, 0.4), (0.2, 0.15), (0.1, 0.05))  # top share, widest
-    _FIRST, _LEAST = 0.8, 0.05  # shares: a whole step overshoots, and a smaller one goes nowhere
-    _SLOWER, _FASTER = 0.7, 1.1  # brake hard and release gently, lest the share itself swing
+    _STAGES = ((0.9, 0.95), (0.4, 0.8), (0.4, 0.4), (0.2, 0.15), (0.1, 0.05))  # top factor, widest
+    _FIRST, _LEAST = 0.8, 0.05  # factors: a whole step overshoots, and a smaller one goes nowhere
+    _SLOWER, _FASTER = 0.7, 1.1  # brake hard and release gently, lest the factor itself swing
     _SWING = 0.5  # a move that turns back with this share of the last one's energy is not dying out
     _WINDOW = 30  # iterations, enough to tell a circle from slow progress
     _STUCK = 0.5  # the moves of the window's last third have not shrunk to this share of before
@@ -277,7 +305,7 @@ class _Damping:
 
     def __init__(self, averaging: bool) -> None:
         self.averaging = averaging
-        self.share, self._stage, self._retreats = self._FIRST, 0, 0
+        self.factor, self._stage, self._retreats = self._FIRST, 0, 0
         self._last: Array | None = None
         self._sizes: list[float] = []
         self._net: Array | float = 0.0
@@ -301,12 +329,14 @@ class _Damping:
                 self._tighten()
             self._sizes, self._net = [], 0.0
         swings = last is not None and move @ last < 0 and move @ move > self._SWING * (last @ last)
-        share = max(self._SLOWER * self.share, self._LEAST) if swings else self._FASTER * self.share
-        self.share = min(share, self._STAGES[self._stage][0])
+        factor = (
+            max(self._SLOWER * self.factor, self._LEAST) if swings else self._FASTER * self.factor
+        )
+        self.factor = min(factor, self._STAGES[self._stage][0])
 
     def retreat(self) -> None:
         self._tighten()
-        self.share, self._last, self._retreats = self.share / 2, None, self._retreats + 1
+        self.factor, self._last, self._retreats = self.factor / 2, None, self._retreats + 1
 
     def _tighten(self) -> None:
         if not self.averaging:
