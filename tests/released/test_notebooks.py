@@ -24,6 +24,8 @@ def test_every_released_notebook_is_recorded():
 @pytest.mark.filterwarnings("ignore::UserWarning")  # of fits this small
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_notebook(name, tmp_path):
+    if "benchmark" in name:
+        pytest.importorskip("celer", reason="its numbers are named after the rivals")
     now, then = publish(HERE / name, tmp_path), PUBLISHED[name]
     for kind in ("figures", "numbers", "claims"):
         assert now[kind] == then[kind]

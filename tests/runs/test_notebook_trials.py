@@ -308,6 +308,20 @@ def test_a_changed_package_is_not_taken_for_the_released_one(kernel, monkeypatch
     assert outcome(kernel) == (3, 0)
 
 
+def test_a_module_named_like_one_of_pythons_is_the_readers(tmp_path, monkeypatch):
+    (tmp_path / "this.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    names = ["this", "os", "sys", "json", "math", "_struct", "numpy", "absent"]
+    assert list(filter(modules.is_readers, names)) == ["this"]
+
+
+def test_what_a_library_fetches_for_a_trial_is_not_reused(kernel, tmp_path):
+    (file := tmp_path / "a.csv").write_text("v\n1")
+    kernel.execute(f"import pandas\naddress = {file.as_uri()!r}")
+    kernel.execute("def trial(rng, size): return dict(pandas.read_csv(address).loc[0])")
+    assert [outcome(kernel), outcome(kernel)] == [(1, 0), (1, 0)]
+
+
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_files_and_variables_that_a_trial_reads_count(kernel, module, monkeypatch, jobs):
     kernel.execute("""import glob, os

@@ -108,7 +108,9 @@ def reproduce(
 
 def destination(out: Path, names: Sequence[str]) -> Path:
     """Return where a build goes: named notebooks go beside a whole book, and never over it."""
-    return out / "selection" if names and Output(out).holds_whole_book() else out
+    while names and Output(out).holds_whole_book():
+        out /= "selection"
+    return out
 
 
 def _inspect_cluster(scheduler: str) -> float:

@@ -22,6 +22,7 @@ from jupyter_client.manager import AsyncKernelManager
 from tqdm import tqdm
 
 from metricamp._common.writing import write_atomically
+from metricamp.paper._publish import standalone
 from metricamp.paper._publish.parameters import Parameters
 from metricamp.paper._publish.sources import Notebook
 from metricamp.paper._runs.context import BuildError, Context, thread_limits
@@ -50,6 +51,8 @@ def run_notebooks(
     bar = tqdm(total=len(runs), bar_format=layout, mininterval=interval, miniters=0)
     with bar, _paths_from_the_root(Path(context.folder)):
         ordinary = [run for run in runs if not run.notebook.exclusive]
+        if width > 1:  # only trials can use the cores that come free at the end
+            ordinary.sort(key=lambda run: "trials" in run.values)
         _run_group(ordinary, max(width, 1), bar)
         _run_group([run for run in runs if run.notebook.exclusive], 1, bar)
     return {run.notebook.name: round(run.seconds, 1) for run in runs}
@@ -106,6 +109,8 @@ class _Run:
         start, path = time.monotonic(), self.folder / self.notebook.path
         defaults, source = self.notebook.defaults, nbformat.read(path, as_version=4)
         _assign(source, defaults)
+        # A build installs nothing. The download gets its own opening cells.
+        source.cells = [cell for cell in source.cells if not standalone.installs(cell)]
         log = self.progress.with_suffix(".log")
         log.parent.mkdir(exist_ok=True)
         try:

@@ -76,6 +76,11 @@ def open_source(notebook: NotebookNode) -> None:
     _open(notebook, note, _INSTALL.format(_ASK), "")
 
 
+def installs(cell: NotebookNode) -> bool:
+    """Say whether this is the opening cell that installs the package."""
+    return cell.get("id") == "install" and "setup" in cell.metadata.get("tags", ())
+
+
 def _open(notebook: NotebookNode, note: str, code: str, source: str) -> None:
     command = f'`pip install "metricamp[book] @ git+{source}"`'
     command = command if source else '`pip install ".[book]"` in a clone of its repository'

@@ -42,8 +42,9 @@ def is_readers(module: object) -> bool:
     name = str(module).partition(".")[0]
     if name in ("__main__", "metricamp") or (places := _places(name)) is None:
         return False
-    if name in sys.stdlib_module_names:
-        return not all(place.is_relative_to(sys.base_prefix) for place in places)
+    homes = {place.parent for place in places} - {Path(ast.__file__).parent}
+    if name in sys.stdlib_module_names and {home.name for home in homes} <= {"lib-dynload", "DLLs"}:
+        return False
     return not _installed(name, places)
 
 

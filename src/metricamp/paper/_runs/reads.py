@@ -16,6 +16,8 @@ from metricamp.paper._runs.modules import PACKAGE
 # Code and its own data, which are known by their versions, and what is no file at all.
 _FOLDERS = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), str(PACKAGE))
 _IGNORED = (*(os.path.join(folder, "") for folder in _FOLDERS), "/dev/", "/proc/", "/sys/")
+_UNSEEN = ("os.system", "sqlite3.connect", "urllib.Request")  # which a library may do for a trial
+_EVENTS = {"open", "os.listdir", "os.scandir", *_UNSEEN}
 _watching = threading.local()
 
 
@@ -55,9 +57,12 @@ def _listen() -> None:
 
 
 def _note(event: str, arguments: tuple[Any, ...]) -> None:
-    if event not in ("open", "os.listdir", "os.scandir"):
+    if event not in _EVENTS:
         return
     if not (now := getattr(_watching, "now", None)) or isinstance(arguments[0], int):
+        return
+    if event in _UNSEEN:
+        now[0][""] = event  # no file has these contents, so the trial is never reused
         return
     caller = str(sys._getframe(1).f_globals.get("__name__"))
     given = os.fsdecode(arguments[0] or ".")

@@ -57,14 +57,10 @@ def rival_runs(system: GaussianSystem, instance: Instance) -> Iterator[Run]:
     norms = np.sqrt(np.einsum("ij,ij->j", phi, phi))
     # Two standard deviations of the noise in phi.T @ y is about the best for squared error.
     penalty = 2 * np.sqrt(system.noise_variance) * norms.mean() / system.m
+    method, model = "Lasso (scikit-learn)", partial(Lasso, copy_X=False)
+    budgets = (3, 5, 7, 10, 20)
     if find_spec("celer"):  # the extra `rivals`, which not every system can install
         method, model, budgets = "celer Lasso", import_module("celer").Lasso, (2, 4, 6, 8, 12)
-    else:
-        method, model, budgets = (
-            "Lasso (scikit-learn)",
-            partial(Lasso, copy_X=False),
-            (5, 10, 20, 40, 80),
-        )
     for budget in budgets:
         yield method, budget, partial(_lasso, model, phi, y, penalty, budget)
     phi /= norms
