@@ -231,15 +231,21 @@ def test_matched_problems_are_calibrated_and_raise_no_warning(kind):
     assert covered.mean() > 0.9
 
 
-def test_small_ill_conditioned_problems_are_overconfident_but_seldom_wrong():
-    """A limit that the guide states: too small to be calibrated, though the model is right."""
-    declared = []
-    for seed in range(8):
-        phi, x, y = draw(seed, 150, 300, shape=ill_conditioned)
-        fit = ma.recover(phi, y, prior=PRIOR, channel=CHANNEL, solver="vamp")
-        declared += [*x[fit.posterior.p_nonzero > 0.9]]
-    assert len(declared) > 150
-    assert np.mean(np.equal(declared, 0)) < 0.05
+@pytest.mark.parametrize(
+    ("m", "n", "solver", "overconfident"),
+    [(40, 100, "vamp", True), (40, 100, "gibbs", False), (150, 300, "vamp", False)],
+)
+def test_vamp_is_overconfident_on_small_ill_conditioned_problems(m, n, solver, overconfident):
+    """A limit that the guide states: it makes more support errors than it expects to."""
+    made = expected = 0
+    for seed in range(12):
+        phi, x, y = draw(seed, m, n, shape=ill_conditioned)
+        with warnings.catch_warnings(action="ignore"):  # the sampler's runs are short
+            fit = ma.recover(phi, y, prior=PRIOR, channel=CHANNEL, solver=solver, max_iterations=50)
+        made += np.sum((fit.posterior.p_nonzero > 0.5) != (x != 0))
+        expected += fit.posterior.risk(ma.SupportError()).sum()
+    assert (made > expected + 4 * np.sqrt(expected)) == overconfident
+    assert made > expected - 4 * np.sqrt(expected)
 
 
 def test_exact_recovery_raises_no_warning():

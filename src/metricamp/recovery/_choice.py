@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metricamp._common.checks import Array, Index
+from metricamp._common.checks import Index
 from metricamp._matrices.forms import Dense
 from metricamp.channels import Channel
 from metricamp.posterior import Posterior
@@ -13,7 +13,13 @@ from metricamp.recovery import _noise, _redundancy, _sampling, _units
 from metricamp.recovery._credible import Joint
 from metricamp.recovery._passing import pass_messages
 from metricamp.recovery._task import Task, is_gaussian
-from metricamp.recovery.diagnostic import Diagnostic, _hidden_offset, diagnose, diagnose_draws
+from metricamp.recovery.diagnostic import (
+    _STANDARD_ERRORS,
+    Diagnostic,
+    _offset,
+    diagnose,
+    diagnose_draws,
+)
 
 # The sampler takes a minute or so at these limits, and a few seconds at the last.
 _MOST_ENTRIES, _MOST_RANK, _QUICK_ENTRIES = 2**25, 2048, 2**21
@@ -90,6 +96,21 @@ def wild_rows(task: Task, outcome: Outcome, options: Options) -> Index:
     return outcome.faults.wild
 
 
+def hidden_offset(task: Task, outcome: Outcome, options: Options) -> tuple[str, ...]:
+    """The objection to a constant in y that the columns mimic, as those with a mean can.
+
+    They leave little of it in the residuals. So a hint is followed up by a fit with a constant.
+    """
+    score, (m, n) = outcome.faults.offset, task.phi.shape
+    found = abs(score) > _STANDARD_ERRORS
+    if abs(score) > _STANDARD_ERRORS / 3 and not (found or task.circular or m * n > _QUICK_ENTRIES):
+        phi = Dense(np.column_stack([task.phi.toarray(), np.full(m, np.sign(score))]))
+        wider = replace(task, phi=phi, prior=None, groups=None)
+        refit, _ = solve(wider, outcome.solver, options._replace(standardise=True))
+        found = refit.posterior.p_nonzero[-1] > 0.99
+    return (_offset(outcome.channel),) if found else ()
+
+
 def _readable(task: Task) -> bool:
     """Whether a dense copy of phi, and the eigenvectors of its Gram matrix, are affordable."""
     m, n = task.phi.shape
@@ -157,7 +178,9 @@ def _sample(task: Task, options: Options) -> Outcome:
         drawn.iterations,
         drawn.trouble,
         diagnostic,
-        _faults(task, drawn.rows, drawn.y, drawn.prediction, drawn.channel, drawn.posterior),
+        _noise.examine(
+            task, drawn.rows, drawn.y, drawn.prediction, drawn.channel, drawn.posterior.p_nonzero
+        ),
         drawn.joint,
         drawn.crowded,
     )
@@ -187,7 +210,9 @@ def _pass(task: Task, solver: str | None, options: Options) -> Outcome:
         not passed.clustered
         or np.median(passed.prediction[1]) < passed.channel._noise(passed.y) / 2
     ):
-        faults = _faults(task, rows, passed.y, passed.prediction, passed.channel, passed.posterior)
+        faults = _noise.examine(
+            task, rows, passed.y, passed.prediction, passed.channel, passed.posterior.p_nonzero
+        )
     return Outcome(
         passed.solver,
         passed.posterior
@@ -199,24 +224,3 @@ def _pass(task: Task, solver: str | None, options: Options) -> Outcome:
         replace(diagnostic, reasons=diagnostic.reasons + passed.doubts),
         faults,
     )
-
-
-def _faults(
-    task: Task,
-    rows: np.ndarray,
-    y: Array,
-    prediction: tuple[Array, Array],
-    channel: Channel,
-    posterior: Posterior,
-) -> _noise.Faults:
-    """What the residuals show, for those ``rows`` of ``task.white()`` that are not zero."""
-    faults, (mean, tau), p = _noise.Faults(), prediction, posterior.p_nonzero
-    p = np.resize(p, task.phi.shape[1])  # for both parts of a complex entry
-    if task.gaussian:
-        faults = _noise.examine(task, rows, y - mean, tau, channel._noise(y), p)
-    whole = len(rows) == len(task.y) and not (task.intercept or channel.needs_nonnegative)
-    if whole and len(y) * np.sum(p > 0.5) ** 2 <= _MOST_ENTRIES:
-        constant, columns = task.row_scales[rows], task.likely_columns(p)[rows]
-        offset = _hidden_offset(channel, y, prediction, constant, columns)
-        faults = faults._replace(reasons=faults.reasons + offset)
-    return faults

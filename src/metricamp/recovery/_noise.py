@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from metricamp._common.checks import Array, Index
+from metricamp._matrices.forms import BLOCK
+from metricamp.channels import Channel
 from metricamp.recovery._task import Task
-from metricamp.recovery.diagnostic import EXACT
+from metricamp.recovery.diagnostic import EXACT, _scores
 
 _LEAST_ROWS = 8  # below which nothing can be said of their pattern
-_CHANCE = 1e-4  # that white Gaussian noise fails any one test
+_CHANCE = 1e-3  # that white Gaussian noise fails any one test
 # A fault must also matter:
 _WILD = 6.0  # standard deviations, within which real noise often has a longer tail
 _HARMFUL = 0.2  # the share of the squared error that wild rows must hold
@@ -24,15 +26,46 @@ _LEFT = 0.05  # the share of its information that an entry must keep when rows a
 class Faults(NamedTuple):
     reasons: tuple[str, ...] = ()
     wild: Index = np.empty(0, np.intp)  # rows of the task that can be set aside
+    offset: float = 0.0  # the score of a constant that the fitted columns mimic, in standard errors
 
 
 def examine(
+    task: Task,
+    rows: np.ndarray,
+    y: Array,
+    prediction: tuple[Array, Array],
+    channel: Channel,
+    p_nonzero: Array,
+) -> Faults:
+    """Judge how the others predict each of the ``rows`` of ``task.white()`` that are not zero."""
+    faults, errors = Faults(), y - prediction[0]
+    p_nonzero = np.resize(p_nonzero, task.phi.shape[1])  # for both parts of a complex entry
+    if task.gaussian:
+        faults = _judge_noise(task, rows, errors, prediction[1], channel._noise(y), p_nonzero)
+    if task.intercept or task.basis is not None or channel.needs_nonnegative:
+        return faults
+    if np.linalg.norm(errors) <= EXACT * np.linalg.norm(y):
+        return faults
+    scores = _scores(channel, y, prediction)[0]
+    return faults._replace(offset=_hidden_offset(task, rows, scores, p_nonzero))
+
+
+def _hidden_offset(task: Task, rows: np.ndarray, scores: Array, p_nonzero: Array) -> float:
+    """The score test of the part of a constant that the likely columns leave, if they mimic it."""
+    if np.sum(p_nonzero > 0.5) > (most := int(np.sqrt(16 * BLOCK / len(rows)))):
+        return 0.0
+    constant, likely = task.row_scales * rows, task.likely_span(p_nonzero, most)
+    left = constant - likely @ (constant @ likely)
+    if not EXACT < (left @ left) / (constant @ constant) < 0.5:
+        return 0.0
+    terms = left[rows] * scores
+    return float(terms.sum() / (np.linalg.norm(terms) or 1.0))
+
+
+def _judge_noise(
     task: Task, rows: np.ndarray, errors: Array, tau: Array, noise: float | Array, p_nonzero: Array
 ) -> Faults:
-    """Judge the errors of those ``rows`` of ``task.white()`` that are not zero.
-
-    Each error should have the variance ``tau`` of its prediction, plus that of the ``noise``.
-    """
+    """Each error should have the variance ``tau`` of its prediction, plus that of the ``noise``."""
     both = np.zeros((2, len(rows)))
     both[:, rows] = errors, errors / np.sqrt(tau + noise)
     if len(rows) < len(task.y):
@@ -61,6 +94,19 @@ def examine(
     dominant = mistakes and np.sum(sizes[wild] ** 2) > np.sum(sizes**2) / 2
     blur = np.sqrt(np.median(tau) / np.median(task.row_scales**2))
     strengths = signal, abs(signal), abs(signal - np.median(signal))
+    # Rows that are sorted by y are sorted by their errors too, which does no harm.
+    in_order = (np.diff(y) >= 0).all() or (np.diff(y) <= 0).all()
+    fitted = float(np.sum(tau / (tau + noise)))
+    likely = task.likely_span(p_nonzero, most=int(np.sqrt(BLOCK / len(y))))[rows]
+    if not (len(wild) or in_order) and _drifts(scores, likely, fitted):
+        share = _persistence(scores, fitted)
+        reason = (
+            "The residuals follow their neighbours, as when the errors drift in time, so the rows "
+            "are not independent. Add columns for what drifts, such as a trend or a batch, or "
+            f"take out the drift: fit y[1:] - {share:.3g} * y[:-1] to phi[1:] - {share:.3g} * "
+            "phi[:-1]."
+        )
+        return Faults((reason,))
     if not dominant and any(_grows(sizes, each, blur) for each in strengths):
         reason = (
             "The noise grows with the signal, so weak rows are trusted too little and strong ones "
@@ -78,17 +124,6 @@ def examine(
         choices = (wild, wild[sizes[wild] > sizes.max() / 2]) if mistakes else ()
         spare = (rows[each] for each in choices if _can_spare(task, rows[each], p_nonzero))
         return Faults((reason,), next(spare, wild[:0]))
-    # Rows that are sorted by y are sorted by their errors too, which does no harm.
-    in_order = (np.diff(y) >= 0).all() or (np.diff(y) <= 0).all()
-    if not in_order and _drifts(scores, fitted := float(np.sum(tau / (tau + noise)))):
-        share = _persistence(scores, fitted)
-        reason = (
-            "The residuals follow their neighbours, as when the errors drift in time, so the rows "
-            "are not independent. Add columns for what drifts, such as a trend or a batch, or "
-            f"take out the drift: fit y[1:] - {share:.3g} * y[:-1] to phi[1:] - {share:.3g} * "
-            "phi[:-1]."
-        )
-        return Faults((reason,))
     return Faults()
 
 
@@ -105,7 +140,7 @@ def wild_scores(scores: Array) -> Index:
     core[np.argsort(np.abs(scores - np.median(scores)))[: 3 * m // 4]] = True
     while True:
         gaps, count = np.abs(scores - scores[core].mean()), core.sum()
-        tails = np.array([np.sqrt(_CHANCE) / 10, _CHANCE / m]) / 2
+        tails = np.array([_CHANCE, _CHANCE / m]) / 2
         near, far = np.maximum(-special.stdtrit(count - 1, tails), [0, _WILD])
         scale = scores[core].std(ddof=1)
         if (core := core | (gaps <= near * scale)).sum() == count:
@@ -125,7 +160,7 @@ def _can_spare(task: Task, rows: Index, p_nonzero: Array) -> bool:
     """Whether the other rows measure every entry, and every combination of the likely ones."""
     if not len(rows) or (task.without(rows).energies() < _LEFT * task.energies()).any():
         return False
-    basis = linalg.orth(task.likely_columns(p_nonzero))
+    basis = task.likely_span(p_nonzero, most=BLOCK // len(task.y))
     return not basis.size or bool(np.linalg.norm(basis[rows], 2) ** 2 < 1 - _LEFT)
 
 
@@ -140,17 +175,21 @@ def _grows(sizes: Array, signal: Array, blur: float) -> bool:
     return bool(beyond_chance and np.median(sizes[strong]) > _UNEVEN * np.median(sizes[weak]))
 
 
-def _drifts(scores: Array, fitted: float) -> bool:
+def _drifts(scores: Array, likely: Array, fitted: float) -> bool:
     """An F test of the power below each octave against that above, on the scores' ranks.
 
-    The fit's ``fitted`` degrees of freedom may all have been taken from the higher frequencies.
+    The fit took ``fitted`` degrees of freedom. Those of the ``likely`` columns came from known
+    frequencies, though never quite all of one, and the rest may have come from the higher ones.
     """
-    power = np.cumsum(np.abs(np.fft.rfft(np.searchsorted(np.sort(scores), scores))[1:]) ** 2)
-    counts = np.unique(len(power) >> np.arange(1, len(power).bit_length()))
-    low, high = 2 * counts, np.maximum(len(scores) - 1 - 2 * counts - fitted, EXACT)
+    m, ranks = len(scores), np.searchsorted(np.sort(scores), scores)
+    power = np.cumsum(np.abs(np.fft.rfft(ranks)[1:]) ** 2)
+    taken = np.sum(np.abs(np.fft.rfft(likely, axis=0)[1:]) ** 2, axis=1) / m
+    ends = (len(power) >> np.arange(1, len(power).bit_length())) - 1
+    low = 2 * np.cumsum(np.maximum(1 - taken, 0.25))[ends]
+    high = np.maximum(m - 1 - max(fitted, likely.shape[1]) - 2 * np.cumsum(1 - taken)[ends], 1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = power[counts - 1] / low / ((power[-1] - power[counts - 1]) / high)
-    beyond_chance = special.fdtrc(low, high, ratios) < _CHANCE / len(counts)
+        ratios = power[ends] / low / ((power[-1] - power[ends]) / high)
+    beyond_chance = special.fdtrc(low, high, ratios) < _CHANCE / len(ends)
     return bool((beyond_chance & (ratios > _UNEVEN)).any())
 
 
@@ -160,5 +199,5 @@ def _persistence(scores: Array, fitted: float) -> float:
     covariances = np.fft.irfft(np.abs(np.fft.rfft(scores - scores.mean(), 2 * m)) ** 2)[:m]
     lasting = covariances[1 : max(np.argmax(covariances[2:] <= 0) + 2, 2)]
     pole = max(covariances[1] / covariances[0], 1 - lasting[0] / lasting.sum())
-    # The fit has absorbed some of the drift, which biases the pole downwards by up to this much.
-    return float(min(pole + (1 + pole) * (fitted + 1) / m, 1))
+    # A drift far slower than the frequencies that the fit absorbed would look the same.
+    return float(min(pole + 3 * np.pi * (fitted + 1) / m, 1))

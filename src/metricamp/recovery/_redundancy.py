@@ -50,7 +50,9 @@ def without_repeats(task: Task) -> tuple[Task, Index]:
     designs = len(np.unique(first_copies(np.zeros(m), probes, tolerance)))
     if len(kept) == m or len(kept) > max(values, designs):
         return task, task.rows
-    scales = np.sqrt(np.bincount(first, task.row_scales**2)[kept] * len(kept) / m)
+    # A typical row keeps its weight, so that repeating them all changes nothing.
+    typical = np.median(np.bincount(first)[kept])
+    scales = np.sqrt(np.bincount(first, task.row_scales**2)[kept] / typical)
     return replace(task.only(kept), scales=scales), task.rows[first]
 
 

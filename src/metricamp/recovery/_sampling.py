@@ -18,6 +18,7 @@ from metricamp.recovery._credible import Joint
 from metricamp.recovery._intercept import contrasts, contrasts_in_blocks
 from metricamp.recovery._redundancy import first_copies, rounding
 from metricamp.recovery._task import Task, is_gaussian
+from metricamp.recovery.diagnostic import EXACT
 from metricamp.recovery.mixture import SparseMixture
 from metricamp.solvers._gibbs import model, tally
 from metricamp.solvers._gibbs.run import Draws, run
@@ -190,9 +191,9 @@ def _resolved(
     removed = np.zeros(columns.shape[1])
     while True:
         built, draws, size = draw(y)
-        if draws.trouble or np.median(draws.scatter) > 10 * model.LEAST_SCATTER:
+        if draws.crowded or (scatter := np.median(draws.scatter)) > EXACT**2:
             break
-        p = draws.members.mean(axis=0)
+        p = draws.members.sum(axis=0) / len(draws.scatter)
         inverse = np.linalg.pinv(columns[:, p > 0.01])
         values, errors = np.zeros((2, len(p)))
         values[p > 0.01] = inverse @ y
@@ -201,8 +202,9 @@ def _resolved(
         errors[p > 0.01] = np.linalg.norm(inverse, axis=1) * left / np.sqrt(built.data.rows)
         excess = (p == 1) * np.sign(values) * np.maximum(abs(values) - _SURE * errors, 0)
         if np.linalg.norm(smaller := y - columns @ excess) > size / 10:
-            trouble = "y spans more orders of magnitude than it can resolve: use solver='vamp'"
-            draws = draws._replace(trouble=trouble)
+            if scatter < 10 * model.LEAST_SCATTER:
+                trouble = "y spans more orders of magnitude than it can resolve: use solver='vamp'"
+                draws = draws._replace(trouble=trouble)
             break
         y, removed = smaller, removed + excess
     draws.tally.shift(removed / size)

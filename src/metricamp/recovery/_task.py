@@ -10,7 +10,7 @@ from scipy import sparse
 from metricamp._common import checks
 from metricamp._common.checks import Array, Index
 from metricamp._common.groups import Groups
-from metricamp._matrices.forms import BLOCK, Dense, Operator, row_blocks, selection
+from metricamp._matrices.forms import EPSILON, Dense, Operator, row_blocks, selection
 from metricamp.channels import Channel, GaussianChannel
 from metricamp.operators import as_operator
 from metricamp.priors import Prior
@@ -154,16 +154,16 @@ class Task:
             sums, squares = sums + gaps.sum(axis=0), squares + np.einsum("ij,ij->j", gaps, gaps)
         return squares - sums**2 / phi.shape[0]
 
-    def likely_columns(self, p_nonzero: Array) -> Array:
-        """The weighted columns, of unit norm, of the intercept and of entries that are likely."""
-        count = min(int(np.sum(p_nonzero > 0.5)), BLOCK // len(self.y))
+    def likely_span(self, p_nonzero: Array, most: int) -> Array:
+        """An orthonormal basis of the intercept and of up to ``most`` likely columns, weighted."""
         columns = np.ones((len(self.y), int(self.intercept)))
-        if count:
+        if count := min(int(np.sum(p_nonzero > 0.5)), most):
             likely = self.phi.columns(np.sort(np.argsort(-p_nonzero)[:count]))
             columns = np.column_stack([columns, likely.toarray()])
         columns *= self.row_scales[:, None]
         norms = np.linalg.norm(columns, axis=0)
-        return columns[:, norms > 0] / norms[norms > 0]
+        basis, sizes, _ = np.linalg.svd(columns / np.where(norms, norms, 1), full_matrices=False)
+        return basis[:, sizes > np.sqrt(EPSILON)]
 
     def constant(self, x: Array) -> float:
         """The intercept that goes with this signal."""

@@ -12,7 +12,7 @@ from metricamp._common.checks import Seed
 from metricamp._common.labels import align
 from metricamp.channels import Channel, GaussianChannel
 from metricamp.priors import Prior
-from metricamp.recovery._choice import Options, solve, wild_rows
+from metricamp.recovery._choice import Options, hidden_offset, solve, wild_rows
 from metricamp.recovery._complex import complex_task, is_complex, unexplained
 from metricamp.recovery._credible import CredibleSet, Joint, credible_sets
 from metricamp.recovery._noise import name_rows
@@ -166,7 +166,8 @@ def recover(
             break
         task = task.without(wild)
         outcome, reason = solve(task, solver, options)
-    reasons = tuple(dict.fromkeys(outcome.diagnostic.reasons + outcome.faults.reasons))
+    reasons = outcome.diagnostic.reasons + outcome.faults.reasons
+    reasons = tuple(dict.fromkeys(reasons + hidden_offset(task, outcome, options)))
     learned = outcome.channel
     if in_parts and is_gaussian(learned):
         reasons += unexplained(task, learned)

@@ -153,21 +153,6 @@ def _offset(channel: Channel) -> str:
     return f"The residuals share an offset that phi cannot explain: {cure}."
 
 
-def _hidden_offset(
-    channel: Channel, y: Array, prediction: tuple[Array, Array], constant: Array, columns: Array
-) -> tuple[str, ...]:
-    """The objection to an offset that the fitted ``columns`` mimic, as those with a mean can.
-
-    It is the score test of the part of the ``constant`` that they leave.
-    """
-    left = constant - columns @ np.linalg.lstsq(columns, constant)[0]
-    exact = np.linalg.norm(y - prediction[0]) <= EXACT * np.linalg.norm(y)
-    if exact or np.linalg.norm(left) <= EXACT * np.linalg.norm(constant):
-        return ()
-    terms = left * _scores(channel, y, prediction)[0]
-    return (_offset(channel),) * bool(abs(terms.sum()) > _STANDARD_ERRORS * np.linalg.norm(terms))
-
-
 def _share_a_mean(matrix: Geometry) -> bool:
     """Whether the columns do, in which case all predictions can err together."""
     return bool(matrix.common.sum() ** 2 > 0.5 * matrix.shape[0])
