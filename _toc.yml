@@ -37,6 +37,7 @@ parts:
       - file: book/guide/files
         sections:
           - file: notebooks/your_data
+      - file: notebooks/mri
       - file: notebooks/hubble
       - file: notebooks/photograph
   - caption: Guide

@@ -24,6 +24,7 @@ HOMES: dict[str, tuple[str, ...]] = {
     "paper.engines": ("paper._runs.engines",),
     "paper.every_metric": ("paper.audit.every_metric", "_released.every_metric"),
     "paper.exact": ("paper.audit.exact",),
+    "paper.examples._photograph": ("_released.photograph",),
     "paper.execute": ("paper._publish.execute",),
     "paper.extension": ("paper._publish.extension",),
     "paper.findings": ("_released.figures",),

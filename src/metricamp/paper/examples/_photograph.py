@@ -1,22 +1,22 @@
-"""A photograph, a scrambled cosine transform to measure it with, and a weighted l1 as the rival."""
+"""A photograph, a scrambled cosine transform to measure it with, and two rivals."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from scipy import fft, optimize
 from scipy.sparse.linalg import LinearOperator
 from skimage import color, data, io, transform, util
 
 from metricamp._common.checks import Array, Index
-from metricamp.paper import claims
-from metricamp.paper._runs.record import Claim
+from metricamp._released import moved_from
+from metricamp.paper.examples._wavelets import Wavelets
 
 #: Pictures that are installed with scikit-image, which gives each as public domain or CC0.
 CREDITS = {
     "astronaut": "Eileen Collins, by NASA",
+    "brick": "a brick wall, by CC0Textures",
     "camera": "a cameraman, by Lav Varshney",
     "chelsea": "a cat, by Stefan van der Walt",
     "coffee": "a cup, by Rachel Michetti",
@@ -24,13 +24,16 @@ CREDITS = {
 }
 _TITLES = {
     "original": "The picture",
-    "one_prior": "One prior for all",
-    "octaves": "A prior for each octave",
+    "one_prior": "Cosines, no labels",
+    "octaves": "Cosines by octave",
+    "wavelets": "Wavelets by subband",
     "weighted_l1": r"Weighted $\ell_1$, tuned",
+    "total_variation": "Total variation",
 }
 _BYTES_A_PIXEL = 2000
 _FISTA_STEPS = 1000
 _FISTA_TOLERANCE = 2e-5  # on the change of a pixel in one step: a 200th of a grey level
+_TV_STEPS, _TV_STRIDE = 200, 0.02  # they set only how nearly the minimum is reached
 
 
 def credit(picture: str) -> str:
@@ -56,7 +59,8 @@ def load(picture: str, side: int) -> Array:
 
 
 def check(parameters: dict[str, Any]) -> int:
-    """Refuse a picture that cannot be had, and give the bytes that a trial takes."""
+    """Refuse a picture or a wavelet that cannot be had, and give the bytes that a trial takes."""
+    Wavelets(parameters["side"], parameters.get("wavelet", "haar"))
     return (
         _BYTES_A_PIXEL
         * load(parameters["picture_file"] or parameters["picture"], parameters["side"]).size
@@ -96,6 +100,16 @@ def scrambled_dct(m: int, side: int, rng: np.random.Generator) -> LinearOperator
         return coefficients(image.reshape(side, side))
 
     return LinearOperator((m, n), forward, backward, dtype=float)
+
+
+def in_wavelets(phi: Any, basis: Wavelets) -> LinearOperator:
+    """The same instrument, from the picture's wavelet coefficients."""
+    return LinearOperator(
+        phi.shape,
+        lambda x: phi.matvec(coefficients(basis.pixels(x))),
+        lambda y: basis.coefficients(pixels(phi.rmatvec(y.ravel()))),
+        dtype=float,
+    )
 
 
 def psnr(estimate: Array, x: Array) -> float:
@@ -139,6 +153,21 @@ def tuned_l1(phi: Any, y: Array, x: Array) -> Array:
     return best
 
 
+def total_variation(phi: Any, y: Array) -> Array:
+    """The picture of least total variation that agrees with y: a primal-dual iteration."""
+    image = ahead = pixels(phi.rmatvec(y))
+    down, across = dual = np.zeros((2, *image.shape))
+    for _ in range(_TV_STEPS):
+        # The squared norm of the gradient is at most 8.
+        down[:-1] += np.diff(ahead, axis=0) / (8 * _TV_STRIDE)
+        across[:, :-1] += np.diff(ahead, axis=1) / (8 * _TV_STRIDE)
+        dual /= np.maximum(np.sqrt(down**2 + across**2), 1)
+        divergence = np.diff(down, axis=0, prepend=0) + np.diff(across, axis=1, prepend=0)
+        new = pixels(agreeing(coefficients(image + _TV_STRIDE * divergence), phi, y))
+        image, ahead = new, 2 * new - image
+    return coefficients(image)
+
+
 def draw(ax: Axes, name: str, estimate: Array, x: Array) -> None:
     ax.imshow(pixels(estimate), cmap="gray", vmin=0, vmax=1, interpolation="none")
     score = "" if estimate is x else f": {psnr(estimate, x):.1f} dB"
@@ -146,27 +175,4 @@ def draw(ax: Axes, name: str, estimate: Array, x: Array) -> None:
     ax.set_axis_off()
 
 
-def findings(frame: pd.DataFrame, full_scale: bool) -> list[Claim]:
-    """The page's claims, from each trial's scores in decibels."""
-    details: dict[str, Any] = {
-        "method": "Peak signal-to-noise ratios, from the same measurements.",
-        "full_scale": full_scale,
-        "units": "dB",
-        "shaped": "The least scale that a group's prior may learn, and the last step of all three "
-        "methods, were chosen with this picture in view.",
-    }
-    return [
-        claims.greater(
-            "photograph_gain",
-            "On a photograph, a prior for each octave gains more than 1 dB over one prior for all.",
-            [claims.paired("the gain", frame.octaves - frame.one_prior, 1.0)],
-            **details,
-        ),
-        claims.at_least(
-            "photograph_rival",
-            "It does at least as well as an l1 penalty that is weighted by frequency and tuned "
-            "against the true picture.",
-            [claims.paired("the lead", frame.octaves - frame.weighted_l1, 0.0)],
-            **details,
-        ),
-    ]
+__getattr__ = moved_from(__name__)
