@@ -229,7 +229,7 @@ class _System:
                 f"{type(channel).__name__} needs a non-negative matrix, but this one is signed"
             )
         self.prior, self.channel, self.matrix, self.n = prior, channel, matrix, matrix.shape[1]
-        self.ratio = sum(rows.count for rows in matrix.kinds) / self.n
+        self.ratio = sum(rows.number for rows in matrix.kinds) / self.n
         means, variances = prior._first_guess
         self.mean, self.prior_variance = float(np.mean(means)), float(np.mean(variances))
         self.variance = self.prior_variance + float(np.var(means))  # over the groups too
@@ -262,7 +262,7 @@ class _System:
             variance = rows.energy * mse
             channel = self.channel._rows(rows.which)
             information = channel.information(center, max(power - variance, 0), variance)
-            precision += rows.count * rows.energy * information / self.n
+            precision += rows.number * rows.energy * information / self.n
         return 1 / precision
 
     def gap(self, mu: float) -> float:

@@ -10,7 +10,7 @@ from scipy import fft
 
 from metricamp._common.checks import Array, Index
 from metricamp._common.groups import Groups
-from metricamp._scalar.gaussians import Gaussians, squared
+from metricamp._scalar.gaussians import Gaussians, normalise, squared
 from metricamp.posterior import Posterior
 from metricamp.priors import Denoised, GroupedPrior, Prior
 from metricamp.recovery.mixture import SparseMixture
@@ -20,12 +20,12 @@ _WIDTH = 1.0  # the deviation of a log-variance about its centre
 _NODES = np.linspace(-2.2, 3.3, 6)[:, None]  # in such deviations: large entries need the far tail
 _GAUSSIAN_ROUNDS = 4  # with no width, in which each class finds its size
 SEARCHES = (4, 8)  # iterations after which neighbours are sought
-_PULL = 1.0
 # Learning ends once the predicted error no longer falls to this share in a round, after the least
 # number of them. Beyond that the neighbours only confirm each other's errors.
 _FALLING, _LEAST_ROUNDS = 0.9, 14
 _LAGS = 6  # distances, each of which gives a neighbour on either side
-_CLUSTERED = 2.0  # times the largest correlation that chance gives, which shows that there are some
+# The rival prior of independent entries: its variances over a class's size, and its steps of EM.
+_RIVAL, _RIVAL_STEPS = np.geomspace(1e-4, 1e3, 9)[:, None], 20
 _DOUBT = 0.5  # standard deviations of the evidence for a change of size that are not acted on
 _MEASURED = 10.0  # degrees of freedom, with which the data fix a class's size
 _VISIBLE = 4.0  # times mu: the variance of a Gaussian whose entries count as non-zero
@@ -54,7 +54,7 @@ class ClusteredPrior:
         self._sizes = self._parts * np.maximum(pull, 1e-30 * pull.max() or 1.0) / echo.max()
         self._local, self._width = np.ones(n), 0.0
         self._neighbours: list[tuple[Index, Index, Array]] = []
-        self.clustered, self.change, self._rounds = False, np.inf, 0
+        self.change, self._rounds = np.inf, 0
         self._mean, self._risk, self.learning = np.zeros(n), np.inf, True
 
     def _energy(self, matrix: Geometry, values: Array) -> Array:
@@ -115,13 +115,29 @@ class ClusteredPrior:
             self._find_neighbours(squared(mean))
         self._follow_neighbours(squared(mean) + variance)
 
+    def advantage(self, q: Array, mu: float | Array) -> float:
+        """The log evidence for this prior, less that for the best with independent entries."""
+        if not self._neighbours:
+            return -np.inf
+        mu, classes = np.minimum(mu, self._uninformative_mu), self._classes
+        rival = Gaussians(np.ones((1, 1)), 0 * _RIVAL, _RIVAL * self._sizes[classes], self._cut)
+        evidence, likelihoods = normalise(rival.joint(q, mu)[0])
+        weights = np.full(likelihoods.shape, 1 / len(_RIVAL))
+        for _ in range(_RIVAL_STEPS):
+            chances = weights * likelihoods
+            chances /= chances.sum(axis=0)
+            weights = np.array([class_means(each, classes) for each in chances])[:, classes]
+        evidence = evidence + np.log(np.sum(weights * likelihoods, axis=0) + 1e-300)
+        fitted = (len(_RIVAL) - 1) / 2 * np.log(np.bincount(classes)).sum()  # Schwarz's penalty
+        return float(np.sum(self.denoise(q, mu).log_evidence - evidence) + fitted)
+
     def _relative(self, energies: Array) -> Array:
         return energies / (class_means(energies, self._classes)[self._classes] + 1e-300)
 
     def _find_neighbours(self, energies: Array) -> None:
         sizes = np.log(self._relative(energies) + 0.1)
         sizes -= class_means(sizes, self._classes)[self._classes]
-        self._neighbours, self.clustered = [], False
+        self._neighbours = []
         for members in self._members:
             if (count := len(members)) < 2 * _LAGS or not sizes[members].any():
                 continue
@@ -131,7 +147,6 @@ class ClusteredPrior:
             best = np.argsort(-correlations)[:_LAGS]
             if len(best := best[correlations[best] > chance]):
                 self._neighbours.append((members, best + 1, correlations[best]))
-                self.clustered |= bool(correlations[best[0]] > _CLUSTERED * chance)
 
     def _follow_neighbours(self, energies: Array) -> None:
         energies, logs = self._relative(energies), np.zeros(len(energies))
@@ -140,7 +155,7 @@ class ClusteredPrior:
             for lag, weight in zip(lags, weights, strict=True):
                 total += weight * (np.roll(own, lag) + np.roll(own, -lag))
             logs[members] = np.log(total / (2 * weights.sum()) + 1e-30)
-        self._local = np.exp(_PULL * (logs - class_means(logs, self._classes)[self._classes]))
+        self._local = np.exp(logs - class_means(logs, self._classes)[self._classes])
 
     def posterior(self, q: Array, mu: float | Array, hidden: float) -> Posterior:
         """Each entry is less sure by the variance of a white signal that may be ``hidden``.

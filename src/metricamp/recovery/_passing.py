@@ -7,7 +7,7 @@ import numpy as np
 from metricamp._common.checks import Array
 from metricamp.channels import Channel, GaussianChannel, OneBitChannel
 from metricamp.posterior import Posterior
-from metricamp.priors import GroupedPrior, Prior
+from metricamp.priors import GroupedPrior
 from metricamp.recovery import learning
 from metricamp.recovery._borrowing import GroupedMixtures
 from metricamp.recovery._clusters import SEARCHES, ClusteredPrior
@@ -22,14 +22,18 @@ _RETHINK_AT = (8, 20, 50, 120)  # iterations after which the mixture's shape is 
 _STALE = 0.1  # and at the end, if log mu has moved this far since
 _MOST_RETHINKS = 8  # two shapes of equal merit could take turns for ever
 _TRIAL = 200  # iterations that GAMP gets before VAMP takes over
-_CLUSTERED_TOLERANCE = 0.02  # of the estimate's error: its prior is no more exact than this
-_LEAST_CLUSTERED_NOISE = 0.2  # of tau: less cannot be told from none, and EM would go on for ever
+
+# For the clustered prior.
+_ROUGH_TOLERANCE = 0.02  # of the estimate's error: the prior is no more exact than this
+_FIRST_NOISE = 0.01  # of the usual one, since a prior that starts small leaves much of y to it
+_LEAST_NOISE = 0.2  # of tau: less cannot be told from none, and would leave no room for misfit
 _UNEVEN = 1.15  # simulated errors over those predicted; real ones then exceed them by far more
 # In deviations of q, entries that barely stand out lie between these. If they are this few beside
 # the entries above, then the signal is sparse, and not merely compressible.
 _MARGINAL, _FEW = (4.0, 8.0), 0.25
-
-_FIRST = 0.01  # of the usual first noise, since a prior that starts small leaves y unexplained
+_ALIKE = 2.0  # the largest energy of a column over the median
+_RACE = 50  # iterations in which the mixture must catch up
+_LEAD, _SPARSE_LEAD = 1.03, 2.0  # ratios of squared errors in y that decide the race
 
 
 class Passed(NamedTuple):
@@ -59,76 +63,105 @@ def pass_messages(
     else:
         phi, y = task.white()
     groups = task.prior._groups if isinstance(task.prior, GroupedPrior) else task.groups
-    matrix = Geometry(phi, groups and groups.codes, task.circular)
+    matrix = Geometry(phi, groups.codes if groups else None, task.circular)
     if not matrix.rows.any():
         kind = "constant" if task.intercept else "zero"
         raise ValueError(f"every column of phi is {kind}, so y says nothing about x")
 
     # GAMP is only faster, so it must be clearly suited.
     suited = not (solver or matrix.circular) and matrix.independent
-    names, iterations, meter = (
-        ["gamp", "vamp"] if suited else [solver or "vamp"],
-        0,
-        Progress(progress),
-    )
-    for name in names:
-        limit = max_iterations if name == names[-1] else min(max_iterations, _TRIAL)
-        fit = _Learning(name, matrix, y, task, None if constant is None else constant[matrix.rows])
-        trouble = fit.finish(limit, meter)
-        iterations += fit.count
-        if not trouble:
-            break
+    problem = _Problem(task, matrix, y, None if constant is None else constant[matrix.rows])
+    fit, meter, iterations = None, Progress(progress), 0
+    if suited or solver == "gamp":
+        fit = _Mixtures(problem, "gamp", meter)
+        trouble = fit.until(min(max_iterations, _TRIAL) if suited else max_iterations)
+        if trouble and suited:
+            fit, iterations = None, fit.count
+    if fit is None:
+        fit = _by_vamp(problem, max_iterations, meter)
     posterior, (_, _, channel, prediction) = fit.posterior(), fit.best
-    doubts = (doubt,) if task.prior and (doubt := vamp._outgrown(posterior)) else ()
-    if fit.clusters and isinstance(fit.run, vamp.Iteration) and fit.run._unevenness > _UNEVEN:
-        doubts = (
-            "phi measures some entries far worse than others of their group, as when pixels or "
-            "whole lines of k-space are missing, so the error bars are too narrow for those. Use "
-            "the estimate, but judge its error on a simulation or on rows that are held out.",
-        )
-    outcome = name, iterations, trouble, doubts, fit.clusters is not None
-    return Passed(matrix, posterior, channel, fit.run.y, prediction, *outcome)
+    doubts = (doubt,) if task.prior and (doubt := vamp._outgrown(posterior)) else fit.doubts
+    outcome = fit.name, iterations + fit.count, fit.trouble(fit.tolerance), doubts
+    return Passed(
+        matrix, posterior, channel, fit.run.y, prediction, *outcome, type(fit) is _Clusters
+    )
+
+
+class _Problem(NamedTuple):
+    task: Task
+    matrix: Geometry
+    y: Array
+    offset: Array | None  # the direction of a constant in y, if one is to be learned
+
+    @property
+    def first_channel(self) -> Channel:
+        return self.task.channel or learning.first_noise(self.matrix, self.y[self.matrix.rows])
 
 
 class _Snapshot(NamedTuple):
-    prior: vamp._Denoiser
+    prior: Any
     channels: tuple[Array, float | Array]
     channel: Channel
     prediction: tuple[Array, Array]  # the mean and variance of each w, given the other measurements
 
 
+def _by_vamp(problem: _Problem, limit: int, meter: Progress) -> "_Learning":
+    """Under the clustered prior if the signal calls for it, and otherwise under a mixture."""
+    task, matrix, y, _ = problem
+    factorised = matrix.small or matrix.band is not None or matrix.factorable
+    mixtures = _Mixtures(problem, "vamp", meter)
+    if not factorised and task.prior is None and task.gaussian and y[matrix.rows].any():
+        clusters = _Clusters(problem, meter)
+        clusters.until(min(SEARCHES[-1], limit))
+        if not clusters.diverged and clusters.prior.advantage(*clusters.best.channels) > 0:
+            clusters.until(limit)
+            if not _catches_up(mixtures, clusters, matrix, min(_RACE, limit)):
+                return clusters
+    mixtures.until(limit)
+    return mixtures
+
+
+def _catches_up(mixtures: "_Mixtures", clusters: "_Clusters", matrix: Geometry, count: int) -> bool:
+    """Race the two at predicting y, since aliasing and blur make lone entries look clustered."""
+    sparse = _sparse(*clusters.best.channels)
+    if matrix.mixes_well:
+        mixtures.until(count)
+        return mixtures.error < clusters.error * (_SPARSE_LEAD if sparse else _LEAD)
+    # Where entries or columns differ in scale, a mixture can fit y as well, with a far worse x.
+    unlike = matrix.grouped or matrix.energies.max() > _ALIKE * np.median(matrix.energies)
+    if unlike and not sparse:
+        return False
+    assert isinstance(mixtures.run, vamp.Iteration)
+    mixtures.run._hurry()
+    mixtures.until(count)
+    mixtures.run._hurry(False)
+    return mixtures.error * _LEAD < clusters.error
+
+
+def _sparse(q: Array, mu: float | Array) -> bool:
+    marginal, large = np.histogram(np.abs(q) / np.sqrt(mu), [*_MARGINAL, np.inf])[0]
+    return bool(marginal < _FEW * large)
+
+
 class _Learning:
     """A run that learns after each of its steps, until all has settled together.
 
-    Failing that, ``best`` is the iteration that came closest, with the prior and noise that it had.
+    ``best`` is the iteration that came closest, with the prior and the noise that it had.
     """
 
+    tolerance = _TOLERANCE
+    doubts: tuple[str, ...] = ()
+
     def __init__(
-        self, name: str, matrix: Geometry, y: Array, task: Task, offset: Array | None
+        self, problem: _Problem, name: str, meter: Progress, prior: Any, channel: Channel
     ) -> None:
-        self._name, self._matrix, self._task, self._offset = name, matrix, task, offset
-        kept = y[matrix.rows]
-        channel = task.channel or learning.first_noise(matrix, kept)
-        self.clusters: ClusteredPrior | None = None
-        self._mixtures: _MixtureLearner | None = None
-        prior: Any = task.prior
-        if prior is None:
-            self._mixtures = _MixtureLearner(matrix, kept, channel._rows(matrix.rows), task)
-            prior = self._mixtures.prior
-            factorised = name == "gamp" or matrix.small or matrix.band or matrix.factorable
-            if not factorised and is_gaussian(channel) and kept.any():
-                prior = self.clusters = ClusteredPrior(matrix, kept, task.groups, task.nonnegative)
-                if task.channel is None:
-                    channel = GaussianChannel(_FIRST * channel.variance)
+        self._problem, self.name, self._meter = problem, name, meter
         self.run: gamp.Iteration | vamp.Iteration
         if name == "gamp":
-            self.run = gamp.Iteration(matrix.mixing, y, prior, channel)
+            self.run = gamp.Iteration(problem.matrix.mixing, problem.y, prior, channel)
         else:
-            self.run = vamp.Iteration(matrix, y, prior, channel)
-            if self.clusters:
-                self.run._restart(prior, hurried=True)
-        self.change = self._least_change = np.inf
-        self.best = self._snapshot()
+            self.run = vamp.Iteration(problem.matrix, problem.y, prior, channel)
+        self.change, self.best = np.inf, self._snapshot()
 
     @property
     def count(self) -> int:
@@ -138,82 +171,119 @@ class _Learning:
     def diverged(self) -> bool:
         return self.run.diverged
 
-    def finish(self, limit: int, meter: Progress) -> str:
-        """Iterate to the end. Return why the result cannot be trusted, if it cannot."""
+    @property
+    def error(self) -> float:
+        """The mean squared error in predicting each measurement from the others."""
+        return float(np.mean((self.run.y - self.best.prediction[0]) ** 2))
 
-        def until(count: int, tolerance: float) -> str:
-            def report() -> None:
-                moving = f"; the change is {self.change:.2g}" * bool(np.isfinite(self.change))
-                goal = f", and it ends at {tolerance:g}" * bool(moving)
-                meter.show(f"{self._name.upper()}: iteration {self.count}{moving}{goal}")
+    def until(self, count: int) -> str:
+        def report() -> None:
+            moving = f", still moving by {self.change:.2g} against a goal of {self.tolerance:g}"
+            known = self.tolerance < self.change < np.inf
+            self._meter.show(
+                f"{self.name.upper()}: iteration {self.count}{moving if known else ''}"
+            )
 
-            return iterate(self, count, tolerance, report)
-
-        if self.clusters:
-            trouble = until(min(SEARCHES[-1], limit), 0)
-            if self.clusters.clustered:
-                trouble = until(limit, _CLUSTERED_TOLERANCE)
-            ended = self.count == limit or self.diverged
-            if ended or (self.clusters.clustered and not _sparse(*self.run._channels)):
-                return trouble
-            assert self._mixtures
-            assert isinstance(self.run, vamp.Iteration)
-            self._mixtures.update(*self.run._channels, self.run.channel, afresh=True)
-            self.run._restart(self._mixtures.prior, hurried=False)
-            self.clusters, self.change, self._least_change = None, np.inf, np.inf
-        return until(limit, _TOLERANCE)
+        return iterate(self, count, self.tolerance, report)
 
     def step(self) -> None:
-        run = self.run
-        run.step()
-        now, self.change = self._snapshot(), run.change
-        settled = run.change <= _TOLERANCE
-        if settled or self.clusters or run.change <= self._least_change:
-            self.best, self._least_change = now, run.change
-        if np.isinf(now.channels[1]).all():  # the first step was undone
-            return
-        if self.clusters:
-            self.clusters.learn(*now.channels)
-            self.change = self.clusters.change if run.change < np.inf else np.inf
-        elif self._mixtures:
-            if self._mixtures.update(*now.channels, run.channel, settled=settled):
-                self.change = np.inf if settled else self.change
-            run.prior = self._mixtures.prior
-        done = self.change <= _TOLERANCE or (self.clusters and not self.clusters.learning)
-        if done or not is_gaussian(run.channel):
-            return
-        if self._offset is not None:
-            shift = learning.learn_offset(run.channel, run.y, *now.prediction, self._offset)
-            run.y = run.y - shift * self._offset
-        if self._task.channel is None:
-            least = _LEAST_CLUSTERED_NOISE * np.median(now.prediction[1]) if self.clusters else 0
-            learned = learning.learn_noise(run.channel, run.y, *now.prediction).variance
-            run.channel = GaussianChannel(max(learned, min(least, run.channel.variance)))
+        raise NotImplementedError
 
     def trouble(self, tolerance: float) -> str:
-        if self.clusters and not self.diverged:
-            return f"it was still moving after {self.count} iterations" * (self.change > tolerance)
         return self.run.trouble(tolerance)
 
     def posterior(self) -> Posterior:
-        prior, (q, mu) = self.best[:2]
-        if self.clusters:
-            # Through orthogonal rows, as in MRI, fine texture is exactly like white noise.
-            learned = self.best.channel._noise(self.run.y) * (self._task.channel is None)
-            hidden = (1 + self._matrix.circular) * float(learned) / self._matrix.gain
-            return self.clusters.posterior(q, mu, hidden)
-        assert isinstance(prior, Prior)
-        if self._mixtures and isinstance(prior, GroupedMixtures):
-            prior = prior.finished()
-        return Posterior(prior, q, mu)
+        raise NotImplementedError
 
     def _snapshot(self) -> _Snapshot:
         return _Snapshot(self.run.prior, self.run._channels, self.run.channel, self.run.prediction)
 
+    def _learn_noise(self, least: float = 0.0) -> None:
+        run, (task, _, _, offset) = self.run, self._problem
+        if not is_gaussian(run.channel):
+            return
+        if offset is not None:
+            shift = learning.learn_offset(run.channel, run.y, *run.prediction, offset)
+            run.y = run.y - shift * offset
+        if task.channel is None:
+            learned = learning.learn_noise(run.channel, run.y, *run.prediction).variance
+            run.channel = GaussianChannel(max(learned, min(least, run.channel.variance)))
 
-def _sparse(q: Array, mu: float | Array) -> bool:
-    marginal, large = np.histogram(np.abs(q) / np.sqrt(mu), [*_MARGINAL, np.inf])[0]
-    return bool(marginal < _FEW * large)
+
+class _Mixtures(_Learning):
+    """Under the prior that was given, or else under mixtures that are learned."""
+
+    def __init__(self, problem: _Problem, name: str, meter: Progress) -> None:
+        (task, matrix, y, _), channel = problem, problem.first_channel
+        own, self._least_change = channel._rows(matrix.rows), np.inf
+        self._learner = None if task.prior else _MixtureLearner(matrix, y[matrix.rows], own, task)
+        prior = self._learner.prior if self._learner else task.prior
+        super().__init__(problem, name, meter, prior, channel)
+
+    def step(self) -> None:
+        self.run.step()
+        now, self.change = self._snapshot(), self.run.change
+        settled = self.change <= self.tolerance
+        if settled or self.change <= self._least_change:
+            self.best, self._least_change = now, self.change
+        if np.isinf(now.channels[1]).all():  # the first step was undone
+            return
+        if self._learner:
+            if self._learner.update(*now.channels, now.channel, settled) and settled:
+                self.change = np.inf
+            self.run.prior = self._learner.prior
+        if self.change > self.tolerance:
+            self._learn_noise()
+
+    def posterior(self) -> Posterior:
+        prior, (q, mu) = self.best[:2]
+        learned = self._learner and isinstance(prior, GroupedMixtures)
+        return Posterior(prior.finished() if learned else prior, q, mu)
+
+
+class _Clusters(_Learning):
+    """VAMP in a hurry, under a `ClusteredPrior`."""
+
+    tolerance = _ROUGH_TOLERANCE
+    run: vamp.Iteration
+
+    def __init__(self, problem: _Problem, meter: Progress) -> None:
+        (task, matrix, y, _), channel = problem, problem.first_channel
+        self.prior = ClusteredPrior(matrix, y[matrix.rows], task.groups, task.nonnegative)
+        if task.channel is None:
+            channel = GaussianChannel(_FIRST_NOISE * channel._noise(y))
+        super().__init__(problem, "vamp", meter, self.prior, channel)
+        self.run._hurry()
+
+    @property
+    def doubts(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (
+            "phi measures some entries far worse than others of their group, as when pixels or "
+            "whole lines of k-space are missing, so the error bars are too narrow for those. Use "
+            "the estimate, but judge its error on a simulation or on rows that are held out.",
+        ) * (self.run._unevenness > _UNEVEN)
+
+    def step(self) -> None:
+        self.run.step()
+        self.best, self.change = self._snapshot(), np.inf
+        if np.isinf(self.best.channels[1]).all():
+            return
+        self.prior.learn(*self.best.channels)
+        if self.run.change < np.inf:  # the step was not undone
+            self.change = self.prior.change
+        if self.prior.learning:
+            self._learn_noise(_LEAST_NOISE * float(np.median(self.run.prediction[1])))
+
+    def trouble(self, tolerance: float) -> str:
+        if self.diverged:
+            return self.run.trouble(tolerance)
+        return f"it was still moving after {self.count} iterations" * (self.change > tolerance)
+
+    def posterior(self) -> Posterior:
+        # Through orthogonal rows, as in MRI, fine texture is exactly like white noise.
+        (task, matrix, y, _), (_, channels, channel, _) = self._problem, self.best
+        noise = (1 + matrix.circular) * float(channel._noise(y)) * (task.channel is None)
+        return self.prior.posterior(*channels, hidden=noise / matrix.gain)
 
 
 class _MixtureLearner:
@@ -227,27 +297,20 @@ class _MixtureLearner:
             GroupedMixtures.alike(self._pooled, task.groups) if task.groups else self._pooled
         )
 
-    def update(
-        self,
-        q: Array,
-        mu: float | Array,
-        channel: Channel,
-        settled: bool = False,
-        afresh: bool = False,
-    ) -> bool:
+    def update(self, q: Array, mu: float | Array, channel: Channel, settled: bool) -> bool:
         """Learn from these channels. Return whether the mixture took a new shape."""
         self._count += 1
         everything = learning.Sample._of_all(q, mu, self._room)
         sample, mixture = everything._seen()._summary(), self._pooled
         stale = abs(np.log(sample.resolution) - self._chosen_at) > _STALE
-        due = afresh or self._count in _RETHINK_AT or (settled and stale)
+        due = self._count in _RETHINK_AT or (settled and stale)
         if due and self._rethinks < _MOST_RETHINKS:
             mixture = learning.choose_prior(mixture, sample)
             self._rethinks, self._chosen_at = self._rethinks + 1, np.log(sample.resolution)
         n, reshaped = int(sample.counts.sum()), mixture is not self._pooled
         self._pooled = learning.pin_scale(learning.learn_prior(mixture, sample), channel, n)
         if isinstance(self.prior, GroupedMixtures):
-            groups = self.prior.learned(self._pooled, everything, afresh=reshaped or afresh)
+            groups = self.prior.learned(self._pooled, everything, afresh=reshaped)
             self.prior = groups.of_unit_norm() if channel == OneBitChannel() else groups
         else:
             self.prior = self._pooled

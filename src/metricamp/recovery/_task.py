@@ -145,7 +145,7 @@ class Task:
         """
         phi = self.phi
         if not phi.stored:
-            return 1.0 * phi.reached[1]
+            return phi.reached[1].astype(float)
         if not self.intercept or phi.is_sparse or phi.is_packed:
             return phi.energies[1]
         array, (sums, squares) = phi.toarray(), np.zeros((2, phi.shape[1]))

@@ -136,7 +136,7 @@ def recover(
     """
     if not (solver is None or (isinstance(solver, str) and solver in _SOLVERS)):
         raise ValueError(f"solver must be 'gamp', 'vamp', 'gibbs' or None, got {solver!r}")
-    flags = {"nonnegative": nonnegative, "intercept": intercept}
+    flags: dict[str, Any] = {"nonnegative": nonnegative, "intercept": intercept}
     others = {"real": real, "standardise": standardise, "progress": progress}
     for name, value in (flags | others).items():
         if not isinstance(value, bool | np.bool_):

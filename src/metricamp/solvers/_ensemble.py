@@ -19,7 +19,7 @@ class Rows(NamedTuple):
     """Rows of like norm. ``energy`` is the squared norm of each, once the mean is removed."""
 
     which: Index | slice
-    count: int
+    number: int
     energy: float
     sum_mean: float
     sum_variance: float

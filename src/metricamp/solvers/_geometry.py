@@ -305,7 +305,9 @@ def _probed_energies(
     return np.exp(_shrunk(logs, centres[groups], np.full(len(logs), scatter), groups))
 
 
-def _shrunk(values: Array, centre: Array, scatter: Array, groups: Index | None = None) -> Array:
+def _shrunk(
+    values: Array, centre: float | Array, scatter: Array, groups: Index | None = None
+) -> Array:
     """Empirical Bayes in each group, for values that have this sampling variance."""
     groups = np.zeros(len(values), np.intp) if groups is None else groups
     squares = (values - centre) ** 2 / scatter

@@ -13,8 +13,10 @@ _PATIENCE = 5.0  # seconds before progress is shown, and between its lines
 
 
 class Run(Protocol):
-    count: int
     change: float
+
+    @property
+    def count(self) -> int: ...
 
     @property
     def diverged(self) -> bool: ...

@@ -147,12 +147,11 @@ class Iteration:
         self.state = self._best = _State(site, w, blind, w, False)
         self._best_change = np.inf
 
-    def _restart(self, prior: _Denoiser, hurried: bool) -> None:
-        """Carry on under another kind of prior. In a hurry, each entry has its own variance."""
+    def _hurry(self, hurried: bool = True) -> None:
+        """Take few products in each step, and give each entry a variance of its own."""
         assert isinstance(self._ridge, ProbedRidge)
-        self.prior, self._ridge.hurried = prior, hurried
-        self._damping = _Damping(self.matrix.mixes_well and not hurried)
-        self._best, self._best_change, self.change = self.state, np.inf, np.inf
+        self._ridge.hurried = hurried
+        self._damping.averaging &= not hurried
 
     @property
     def _unevenness(self) -> float:
