@@ -71,7 +71,8 @@ def pass_messages(
     # GAMP is only faster, so it must be clearly suited.
     suited = not (solver or matrix.circular) and matrix.independent
     problem = _Problem(task, matrix, y, None if constant is None else constant[matrix.rows])
-    fit, meter, iterations = None, Progress(progress), 0
+    fit: _Learning | None = None
+    meter, iterations = Progress(progress), 0
     if suited or solver == "gamp":
         fit = _Mixtures(problem, "gamp", meter)
         trouble = fit.until(min(max_iterations, _TRIAL) if suited else max_iterations)
