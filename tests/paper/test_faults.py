@@ -13,6 +13,7 @@ import pytest
 import metricamp as ma
 from metricamp.paper import findings
 from metricamp.paper.audit import every_metric, finite_size, hard_region, lasso, mismatch
+from metricamp.paper.examples import _mri, _photograph
 from metricamp.paper.trials import POWERS
 
 ESTIMATE, FIT = "fit.posterior.estimate(metric)", "describe(fit, x, y,"
@@ -200,3 +201,38 @@ def test_wrong_beliefs(plant):
         ),
     ]
     plant("mismatch", faults, skip=["matrices"], n=600, factors=[0.1], trials=14, **dense)
+
+
+def by_measurements(solver, place):
+    """As `once`, for a solver whose answer is settled by y and the groups."""
+    answers = {}
+
+    def remembered(*arguments, **options):
+        key = arguments[place].tobytes(), repr(options.get("groups"))
+        if key not in answers:
+            answers[key] = solver(*arguments, **options)
+        return answers[key]
+
+    return remembered
+
+
+def test_the_mri_slice(plant, monkeypatch):
+    monkeypatch.setattr(ma, "recover", by_measurements(ma.recover, 1))
+    monkeypatch.setattr(_mri, "rivals", by_measurements(_mri.rivals, 0))
+    faults = [
+        ({"synthesise(fit.posterior.mean)": "synthesise(fit.posterior.q)"}, ["mri_rival"]),
+        ({'"recover": ours}': '"recover": (ours + image) / 2}'}, ["mri_shifts"]),
+        ({"real.quantile(0.05)": "real.quantile(0.3)"}, ["mri_cover"]),
+    ]
+    plant("mri", faults)
+
+
+def test_the_photograph(plant, monkeypatch):
+    monkeypatch.setattr(ma, "recover", by_measurements(ma.recover, 1))
+    monkeypatch.setattr(_photograph, "tuned_l1", by_measurements(_photograph.tuned_l1, 1))
+    wrong_basis = {"basis.pixels(estimates[": "Wavelets(side, 'haar').pixels(estimates["}
+    faults = [
+        (wrong_basis, ["photograph_gain", "photograph_rival"]),
+        ({"photo.total_variation(phi, y)": "phi.T @ y"}, ["photograph_total_variation"]),
+    ]
+    plant("photograph", faults)

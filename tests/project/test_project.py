@@ -87,6 +87,7 @@ def test_notebook_is_clean_and_accepts_its_own_parameters(file):
     (notebook,) = [each for each in sources.read_notebooks(ROOT) if each.name == file.stem]
     for values in (notebook.defaults, notebook.defaults | notebook.quick):
         typed = [(name, str(value)) for name, value in values.items()]
+        typed = [pair for pair in typed if pair[0] not in ("out", "jobs")]  # these are options
         assert resolve([notebook], typed, quick=False) == {notebook.name: values}
         assert trial_memory(notebook, values) < 1.5e9
 

@@ -163,7 +163,8 @@ def test_measurements_of_zero_give_zero(solve):
     fit = solve(PHI, np.zeros(200))
     assert fit.converged
     assert_finite(fit)
-    assert not fit.posterior.estimate(ABSOLUTE).any()
+    # The sampler's background has no atom, so its median is a root, found to rounding.
+    assert np.abs(fit.posterior.estimate(ABSOLUTE)).max() < 1e-20
 
 
 def test_counts_of_zero_give_zero():

@@ -29,6 +29,7 @@ def test_the_guides_examples():
     assert error(page["robust"].posterior.mean) < 0.3 * error(gaussian.posterior.mean)
     assert error(page["direction"] * np.linalg.norm(x)) < 0.6
     np.testing.assert_allclose(page["same"].posterior.mean, fit.posterior.mean, atol=1e-9)
+    assert error(page["phased"] / 1j) < 0.1
     assert page["score"] > 0.95
     assert page["shares"] == pytest.approx([0.5, 0.5], abs=0.1)
     assert set(page["pair"].entries) == {page["largest"], 400}

@@ -18,14 +18,18 @@ from metricamp.solvers._geometry import Geometry, class_means, spread
 
 _WIDTH = 1.0  # the deviation of a log-variance about its centre
 _NODES = np.linspace(-2.2, 3.3, 6)[:, None]  # in such deviations: large entries need the far tail
-_GAUSSIAN_ROUNDS = 4  # with no width, in which each class finds its size
-SEARCHES = (4, 8)  # iterations after which neighbours are sought
+_WARM_UP = 2  # rounds in which the linear step is too far from solved to learn from
+_GAUSSIAN_ROUNDS = 6  # with no width, in which each class finds its size
+SEARCHES = (6, 10)  # iterations after which neighbours are sought
 # Learning ends once the predicted error no longer falls to this share in a round, after the least
 # number of them. Beyond that the neighbours only confirm each other's errors.
-_FALLING, _LEAST_ROUNDS = 0.9, 14
+_FALLING, _LEAST_ROUNDS = 0.9, 16
 _LAGS = 6  # distances, each of which gives a neighbour on either side
 # The rival prior of independent entries: its variances over a class's size, and its steps of EM.
 _RIVAL, _RIVAL_STEPS = np.geomspace(1e-4, 1e3, 9)[:, None], 20
+# The factors by which a size may change in a round. Every class claims all that is unexplained,
+# and one that the data barely see would never come down from that.
+_CHANGES = (0.01, 4.0)
 _DOUBT = 0.5  # standard deviations of the evidence for a change of size that are not acted on
 _MEASURED = 10.0  # degrees of freedom, with which the data fix a class's size
 _VISIBLE = 4.0  # times mu: the variance of a Gaussian whose entries count as non-zero
@@ -82,9 +86,11 @@ class ClusteredPrior:
 
     def learn(self, q: Array, mu: float | Array) -> None:
         """Move the classes' sizes and the entries' centres. ``change`` is that of the estimate."""
+        self._rounds += 1
+        if self._rounds <= _WARM_UP:
+            return
         before, mu = self._gaussians, np.minimum(mu, self._uninformative_mu)
         (_, mean, variance), after = before.given(q, mu)
-        self._rounds += 1
         if self._rounds > SEARCHES[-1]:
             self.change = float(np.sqrt(squared(mean - self._mean).sum() / variance.sum()))
         falling = variance.sum() < _FALLING * self._risk
@@ -104,7 +110,7 @@ class ClusteredPrior:
         )
         chance = _DOUBT * np.sqrt(2 * freedom / self._parts)
         excess -= np.clip(excess, -chance, chance)
-        self._sizes = self._sizes * np.maximum(1 + excess / (freedom + 0.1), 0.01)
+        self._sizes = self._sizes * np.clip(1 + excess / (freedom + 0.1), *_CHANGES)
         if self._rounds == _GAUSSIAN_ROUNDS:
             # A class that the data barely see may be as large as the least of those that they do.
             least = self._sizes[freedom > _MEASURED].min(initial=self._sizes.max())
@@ -117,8 +123,6 @@ class ClusteredPrior:
 
     def advantage(self, q: Array, mu: float | Array) -> float:
         """The log evidence for this prior, less that for the best with independent entries."""
-        if not self._neighbours:
-            return -np.inf
         mu, classes = np.minimum(mu, self._uninformative_mu), self._classes
         rival = Gaussians(np.ones((1, 1)), 0 * _RIVAL, _RIVAL * self._sizes[classes], self._cut)
         evidence, likelihoods = normalise(rival.joint(q, mu)[0])

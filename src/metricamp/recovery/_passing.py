@@ -113,7 +113,7 @@ def _by_vamp(problem: _Problem, limit: int, meter: Progress) -> "_Learning":
     mixtures = _Mixtures(problem, "vamp", meter)
     if not factorised and task.prior is None and task.gaussian and y[matrix.rows].any():
         clusters = _Clusters(problem, meter)
-        clusters.until(min(SEARCHES[-1], limit))
+        clusters.until(limit if _unlike(matrix) else min(SEARCHES[-1], limit))
         if not clusters.diverged and clusters.prior.advantage(*clusters.best.channels) > 0:
             clusters.until(limit)
             if not _catches_up(mixtures, clusters, matrix, min(_RACE, limit)):
@@ -128,15 +128,18 @@ def _catches_up(mixtures: "_Mixtures", clusters: "_Clusters", matrix: Geometry, 
     if matrix.mixes_well:
         mixtures.until(count)
         return mixtures.error < clusters.error * (_SPARSE_LEAD if sparse else _LEAD)
-    # Where entries or columns differ in scale, a mixture can fit y as well, with a far worse x.
-    unlike = matrix.grouped or matrix.energies.max() > _ALIKE * np.median(matrix.energies)
-    if unlike and not sparse:
+    if _unlike(matrix) and not sparse:
         return False
     assert isinstance(mixtures.run, vamp.Iteration)
     mixtures.run._hurry()
     mixtures.until(count)
     mixtures.run._hurry(False)
     return mixtures.error * _LEAD < clusters.error
+
+
+def _unlike(matrix: Geometry) -> bool:
+    """Whether entries differ in scale. A mixture can then fit y as well, with a far worse x."""
+    return matrix.grouped or bool(matrix.energies.max() > _ALIKE * np.median(matrix.energies))
 
 
 def _sparse(q: Array, mu: float | Array) -> bool:

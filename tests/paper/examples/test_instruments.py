@@ -1,4 +1,4 @@
-"""`recover` through large operators: pictures, and sparse signals that must not be taken for one."""
+"""`recover` through large operators: pictures, and sparse signals that are not pictures."""
 
 import warnings
 from functools import partial
@@ -9,9 +9,9 @@ from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator
 
 import metricamp as ma
-
 from metricamp.paper.examples import _instruments as instruments
 from metricamp.paper.examples import _mri, _photograph
+from metricamp.paper.examples._yardsticks import peak
 
 SIDE = 96
 
@@ -33,6 +33,7 @@ def counted(phi):
     [
         (instruments.scanned, "rocket", True, -0.3),
         (partial(instruments.blurred, width=1.5), "astronaut", True, -1),
+        (partial(instruments.blurred, width=3), "coffee", True, -1),
         (partial(instruments.blurred, width=2.5), "coffee", False, -1),
         (partial(instruments.masked, kept=0.8), "chelsea", True, 1.5),
         (partial(instruments.projected, views=30), "astronaut", True, -1),
@@ -51,8 +52,6 @@ def test_a_picture_keeps_up_with_tuned_fista(instrument, picture, labelled, leas
 
 
 def test_the_products_and_the_memory_do_not_outgrow_the_picture():
-    from metricamp.paper.examples._yardsticks import peak
-
     costs = []
     for side in (96, 304):
         problem = instruments.scanned(_mri.head(side), np.random.default_rng(0))

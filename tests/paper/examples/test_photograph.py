@@ -54,3 +54,10 @@ def test_a_picture_can_come_from_a_file(tmp_path):
     np.testing.assert_allclose(photo.load(str(tmp_path / "mine.png"), 20), image[:, 5:25] / 255)
     with pytest.raises(ValueError, match="picture must be an image file"):
         photo.load("no such picture", 20)
+
+
+def test_total_variation_recovers_a_cartoon_exactly():
+    cartoon = np.zeros((SIDE, SIDE))
+    cartoon[10:30, 15:40] = 1
+    x, phi = photo.coefficients(cartoon), instrument(0)
+    assert photo.psnr(photo.total_variation(phi, phi @ x), x) > 50
