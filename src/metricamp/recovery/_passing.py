@@ -77,7 +77,7 @@ def pass_messages(
         fit = _Mixtures(problem, "gamp", meter)
         trouble = fit.until(min(max_iterations, _TRIAL) if suited else max_iterations)
         if trouble and suited:
-            fit, iterations = None, fit.count
+            iterations, fit = fit.count, None
     if fit is None:
         fit = _by_vamp(problem, max_iterations, meter)
     posterior, (_, _, channel, prediction) = fit.posterior(), fit.best
