@@ -61,7 +61,7 @@ def plant(run_notebook, monkeypatch):
         for module in (findings, every_metric, finite_size, hard_region, mismatch):
             monkeypatch.setattr(module, "at_full_scale", lambda *_, **__: strict)
         parameters |= {"wrong_mu": wrong_mu, "heavy_tails": heavy_tails}
-        skip = ["page.figure(", "_gains", *skip]
+        skip = ["page.figure(", "(gains", *skip]
         honest = run_notebook(name, skip=skip, **parameters)
         assert not [id for id, verdict in honest.verdicts.items() if verdict == "fails"]
         for claim in honest.record.claims.values():
