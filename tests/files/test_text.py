@@ -302,3 +302,10 @@ def test_a_line_break_in_quotes_is_no_blank_line(name, tmp_path):
         "took line 1 for a header",
         "took column 1 ('id') for row labels",
     ]
+
+
+def test_a_spoilt_first_row_of_whole_numbers_is_not_a_second_header(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text("a,b,c,y\n126,-132,640,about 251.35\n105,-536,362,209.87\n13,947,-704,26.78\n")
+    with pytest.raises(ValueError, match=r"line 2.*about 251\.35"):
+        read(path)

@@ -121,7 +121,8 @@ def _is_above(
     row, fractions = values[0, np.isfinite(values[0])], np.any(values[1] % 1 > 0)
     if words or short:  # a header such as 400, 402, protein; or else a spoilt row
         in_order = count > 7 and abs(np.sign(np.diff(row)).sum()) == count - 1
-        numbered = counts_from(0, row) or counts_from(1, row) or (fractions and are_ids(row))
+        ids = fractions and are_ids(row) and not headed
+        numbered = counts_from(0, row) or counts_from(1, row) or ids
         return bool(numbered or in_order or stands_apart(values))
     # pandas names columns 0, 1, 2, ... A short run of those among whole numbers could be data.
     return counts_from(0, row) and count >= (2 if fractions else 5)
