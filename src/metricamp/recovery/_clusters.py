@@ -43,12 +43,13 @@ class ClusteredPrior:
         n = len(matrix.columns) // (1 + matrix.circular)
         self._groups, self._cut, self._parts = groups, cut, 1 + matrix.circular
         self._members = [np.arange(n)] if groups is None else groups.members
-        if groups is None:  # columns whose norms are far apart are unlikely to share a scale
-            energies = spread(matrix.energies, matrix.columns, matrix.energies.min())[:n]
-            levels = np.round(np.log(energies / np.median(energies)) / np.log(4))
-            self._classes = np.unique(levels, return_inverse=True)[1]
-        else:
-            self._classes = groups.codes
+        # Columns whose norms are far apart are unlikely to share a scale. Within a group only the
+        # strong ones are set apart, as at a picture's edge, since they would set the size of all.
+        levels = spread(matrix.energies, matrix.columns, matrix.energies.min())[:n].copy()
+        for members in self._members:
+            levels[members] = np.log(levels[members] / np.median(levels[members])) / np.log(4)
+        levels = np.round(levels) if groups is None else 2 * groups.codes + (levels > 1)
+        self._classes = np.unique(levels, return_inverse=True)[1]
         # Start small: the data can raise a variance, but cannot lower one that they barely see.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], matrix.shape[1])
         pull, echo = (

@@ -114,21 +114,26 @@ def _by_vamp(problem: _Problem, limit: int, meter: Progress) -> "_Learning":
     if not factorised and task.prior is None and task.gaussian and y[matrix.rows].any():
         clusters = _Clusters(problem, meter)
         clusters.until(limit if _unlike(matrix) else min(SEARCHES[-1], limit))
-        if not clusters.diverged and clusters.prior.advantage(*clusters.best.channels) > 0:
-            clusters.until(limit)
-            if not _catches_up(mixtures, clusters, matrix, min(_RACE, limit)):
-                return clusters
+        if not clusters.diverged and not _loses(clusters, mixtures, matrix, limit):
+            return clusters
     mixtures.until(limit)
     return mixtures
 
 
-def _catches_up(mixtures: "_Mixtures", clusters: "_Clusters", matrix: Geometry, count: int) -> bool:
-    """Race the two at predicting y, since aliasing and blur make lone entries look clustered."""
-    sparse = _sparse(*clusters.best.channels)
+def _loses(clusters: "_Clusters", mixtures: "_Mixtures", matrix: Geometry, limit: int) -> bool:
+    """Judge by the evidence, and where that may mislead, race the two at predicting y.
+
+    Aliasing and blur make lone entries look clustered.
+    """
+    favoured = clusters.prior.advantage(*clusters.best.channels) > 0
+    if not favoured and (matrix.mixes_well or not _unlike(matrix)):
+        return True
+    clusters.until(limit)
+    sparse, count = _sparse(*clusters.best.channels), min(_RACE, limit)
     if matrix.mixes_well:
         mixtures.until(count)
         return mixtures.error < clusters.error * (_SPARSE_LEAD if sparse else _LEAD)
-    if _unlike(matrix) and not sparse:
+    if favoured and _unlike(matrix) and not sparse:
         return False
     assert isinstance(mixtures.run, vamp.Iteration)
     mixtures.run._hurry()

@@ -23,7 +23,7 @@ _GAIN = 0.05  # each solve cuts its residual so, and a fixed point is thus an ex
 _RESIDUAL = 3e-6  # of an entry's noise: well below the tolerance of the iteration
 # Steps in one solve, from which the next carries on; and the least noise that it works with, over
 # the doubt about x. A higher one takes fewer steps, but leaves more to later solves.
-_THOROUGH, _HURRIED = (1000, 0.1), (10, 1.0)
+_THOROUGH, _HURRIED = (1000, 0.1), (14, 1.0)
 _SCORING_STEPS = 4  # for the cavity variances, which also carry on
 _EVEN = 2.0  # the ratio within which sites count as of one size
 _RATIOS = (1e-13, 1e100)  # of a cavity's variance to its site's, within which digits are left
