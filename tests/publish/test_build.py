@@ -98,7 +98,7 @@ def test_failures_keep_the_last_book_and_the_users_files(tiny):
     assert "FAILS centred" in tiny.build(*options, code=1, pages=True)
     assert (tiny.report()["scale"], tiny.report()["claims"][0]["verdict"]) == ("custom", "fails")
     assert page(tiny, "book/report").select("table .verdict.fails")
-    assert "1 of its 1 claims failed" in page(tiny, "book/index").text
+    assert "1 of this build's 1 claims failed" in page(tiny, "book/index").text
     assert f"the label is {label}." in page(tiny, "book/index").text
     assert json.dumps(label) in page(tiny, "book/report").text
     assert not any(

@@ -48,8 +48,8 @@ class ClusteredPrior:
         levels = spread(matrix.energies, matrix.columns, matrix.energies.min())[:n].copy()
         for members in self._members:
             levels[members] = np.log(levels[members] / np.median(levels[members])) / np.log(4)
-        levels = np.round(levels) if groups is None else 2 * groups.codes + (levels > 1)
-        self._classes = np.unique(levels, return_inverse=True)[1]
+        kinds = np.round(levels) if groups is None else 2 * groups.codes + (levels > 1)
+        self._classes = np.unique(kinds, return_inverse=True)[1]
         # Start small: the data can raise a variance, but cannot lower one that they barely see.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], matrix.shape[1])
         pull, echo = (

@@ -51,12 +51,12 @@ def test_a_picture_keeps_up_with_tuned_fista(instrument, picture, labelled, leas
     assert len(products) < 10 * 2 * 200
 
 
-def test_a_deblurred_picture_hardly_depends_on_the_draw_of_the_noise():
-    image, scores = _photograph.load("rocket", SIDE), []
-    for seed in range(6):
-        phi, y, x, subbands = instruments.blurred(image, np.random.default_rng(seed))
-        scores.append(_mri.snr(ma.recover(phi, y, groups=subbands).posterior.mean, x))
-    assert np.ptp(scores) < 1
+def test_no_draw_of_the_noise_sets_off_a_runaway_under_a_blur():
+    image = _photograph.load("rocket", 128)
+    problems = [instruments.blurred(image, np.random.default_rng(seed)) for seed in range(20, 27)]
+    rival, _ = instruments.tuned_fista(problems[0])
+    for phi, y, x, subbands in problems:
+        assert _mri.snr(ma.recover(phi, y, groups=subbands).posterior.mean, x) > rival - 1
 
 
 def test_the_products_and_the_memory_do_not_outgrow_the_picture():
