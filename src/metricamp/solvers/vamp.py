@@ -291,6 +291,8 @@ class _Damping:
 
     ``averaging`` gives all entries the same such share. That is better calibrated when each entry
     interferes a little with all others, and is the first thing given up.
+
+    GAMP's `Damping` will not serve: under it, blurs and strongly correlated columns do not settle.
     """
 
     _STAGES = ((0.9, 0.95), (0.4, 0.8), (0.4, 0.4), (0.2, 0.15), (0.1, 0.05))  # top factor, widest
