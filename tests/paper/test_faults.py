@@ -35,14 +35,15 @@ def heavy_tails(fit):
     return replace(fit, posterior=ma.Posterior(prior, q + noise, 3 * mu))
 
 
-def once(solver):
+def once(solver, y_at=1):
     """Most faults leave the solves as they were, and so need not repeat them."""
     answers = {}
 
-    def remembered(phi, y, *more, **options):
+    def remembered(*arguments, **options):
+        y, *more = arguments[y_at:]
         key = (y.tobytes(), repr((more, options)))
         if key not in answers:
-            answers[key] = solver(phi, y, *more, **options)
+            answers[key] = solver(*arguments, **options)
         return answers[key]
 
     return remembered
@@ -203,22 +204,9 @@ def test_wrong_beliefs(plant):
     plant("mismatch", faults, skip=["matrices"], n=600, factors=[0.1], trials=14, **dense)
 
 
-def by_measurements(solver, place):
-    """As `once`, for a solver whose answer is settled by y and the groups."""
-    answers = {}
-
-    def remembered(*arguments, **options):
-        key = arguments[place].tobytes(), repr(options.get("groups"))
-        if key not in answers:
-            answers[key] = solver(*arguments, **options)
-        return answers[key]
-
-    return remembered
-
-
 def test_the_mri_slice(plant, monkeypatch):
-    monkeypatch.setattr(ma, "recover", by_measurements(ma.recover, 1))
-    monkeypatch.setattr(_mri, "rivals", by_measurements(_mri.rivals, 0))
+    monkeypatch.setattr(ma, "recover", once(ma.recover))
+    monkeypatch.setattr(_mri, "rivals", once(_mri.rivals, y_at=0))
     faults = [
         ({"synthesise(fit.posterior.mean)": "synthesise(fit.posterior.q)"}, ["mri_rival"]),
         ({'"recover": ours}': '"recover": (ours + image) / 2}'}, ["mri_shifts"]),
@@ -228,8 +216,8 @@ def test_the_mri_slice(plant, monkeypatch):
 
 
 def test_the_photograph(plant, monkeypatch):
-    monkeypatch.setattr(ma, "recover", by_measurements(ma.recover, 1))
-    monkeypatch.setattr(_photograph, "tuned_l1", by_measurements(_photograph.tuned_l1, 1))
+    monkeypatch.setattr(ma, "recover", once(ma.recover))
+    monkeypatch.setattr(_photograph, "tuned_l1", once(_photograph.tuned_l1))
     wrong_basis = {"basis.pixels(estimates[": "Wavelets(side, 'haar').pixels(estimates["}
     faults = [
         (wrong_basis, ["photograph_gain", "photograph_rival"]),
